@@ -1,0 +1,1 @@
+"""From a fitted model to risk classes, a bonus-malus scale and a tariff."""

@@ -1,0 +1,1 @@
+"""Where work runs: the Spark session, and datasets on the driver or on executors."""

@@ -1,0 +1,155 @@
+"""The caller's SparkSession, or else a local one sized to the machine."""
+
+from __future__ import annotations
+
+import logging
+import os
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from sparkrate.errors import SparkrateError
+from sparkrate.progress import log
+from sparkrate.runtime import machine
+from sparkrate.runtime.jars import delta_jars
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+DELTA_SETTINGS = {
+    "spark.sql.extensions": "io.delta.sql.DeltaSparkSessionExtension",
+    "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
+}
+LOG_DAYS = 7
+
+
+def running_session() -> SparkSession | None:
+    if "pyspark" not in sys.modules:
+        return None
+    from pyspark.errors import PySparkRuntimeError
+    from pyspark.sql import SparkSession
+
+    try:
+        return SparkSession.active()
+    except PySparkRuntimeError:
+        return None
+
+
+def spark_session() -> SparkSession:
+    """A session that exists is used as it is: never reconfigured, never stopped."""
+    if session := running_session():
+        return session
+    machine.require_spark()
+    from pyspark.sql import SparkSession
+
+    if "SPARK_REMOTE" in os.environ or "DATABRICKS_RUNTIME_VERSION" in os.environ:
+        return SparkSession.builder.getOrCreate()
+    if _submitted():
+        return _start_submitted()
+    return _start_local()
+
+
+def on_one_machine() -> bool:
+    """Whether Spark's executors, if they were used, would share the driver's cores."""
+    session = running_session()
+    if session is None and not (_submitted() or "SPARK_REMOTE" in os.environ):
+        return "DATABRICKS_RUNTIME_VERSION" not in os.environ
+    session = session or spark_session()
+    if "connect" in type(session).__module__:
+        return False
+    return (session.conf.get("spark.master", None) or "").partition("[")[0] == "local"
+
+
+def _submitted() -> bool:
+    return "PYSPARK_GATEWAY_PORT" in os.environ
+
+
+def _start_submitted() -> SparkSession:
+    """spark-submit has chosen the cluster. Add only what Delta needs and the user left out."""
+    from pyspark import SparkConf, SparkContext
+    from pyspark.sql import SparkSession
+
+    SparkContext.getOrCreate()  # connects to the JVM, so that SparkConf sees the --conf flags
+    given = SparkConf()
+    absent = {key: value for key, value in DELTA_SETTINGS.items() if not given.contains(key)}
+    return SparkSession.builder.config(map=dict(absent)).getOrCreate()
+
+
+def _start_local() -> SparkSession:
+    from pyspark.errors import PySparkRuntimeError
+    from pyspark.sql import SparkSession
+
+    machine.find_java()
+    settings = local_settings(delta_jars())
+    os.environ["PYSPARK_PYTHON"] = sys.executable
+    os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
+    log_file = _new_log_file()
+    log.info("Starting Spark; its log is %s", log_file)
+    try:
+        with _output_to(log_file):
+            session = SparkSession.builder.config(map=dict(settings)).getOrCreate()
+    except PySparkRuntimeError:
+        last_lines = "\n".join(log_file.read_text(errors="replace").splitlines()[-5:])
+        raise SparkrateError(f"Spark did not start. {log_file} ends:\n{last_lines}") from None
+    # PySpark prints each failed query as JSON, even one whose error is caught and explained.
+    for name in ("DataFrameQueryContextLogger", "SQLQueryContextLogger"):
+        logging.getLogger(name).disabled = True
+    return session
+
+
+def local_settings(jars: list[Path]) -> dict[str, str]:
+    cores = machine.cores()
+    # The rest is for the Python driver, one Python worker per core and the page cache.
+    heap = f"{max(1, machine.memory_bytes() // 4 // machine.GIB)}g"
+    java_options = [
+        "-XX:+UseParallelGC",  # batch work wants throughput, not short pauses
+        "-Darrow.enable_unsafe_memory_access=true",
+        "-Darrow.enable_null_check_for_get=false",
+    ]
+    return {
+        **DELTA_SETTINGS,
+        "spark.app.name": "sparkrate",
+        "spark.master": f"local[{cores}]",
+        "spark.driver.host": "127.0.0.1",
+        "spark.driver.bindAddress": "127.0.0.1",
+        "spark.driver.memory": os.environ.get("SPARKRATE_JVM_MEMORY", heap),
+        "spark.driver.extraClassPath": os.pathsep.join(map(str, jars)),
+        "spark.driver.extraJavaOptions": " ".join(java_options),
+        "spark.ui.enabled": "false",
+        "spark.ui.showConsoleProgress": "false",
+        "spark.python.sql.dataFrameDebugging.enabled": "false",
+        "spark.sql.shuffle.partitions": str(cores),
+        "spark.sql.adaptive.coalescePartitions.initialPartitionNum": str(8 * cores),
+        "spark.sql.execution.arrow.maxBytesPerBatch": "16m",
+        "spark.sql.execution.arrow.maxRecordsPerBatch": "65536",
+        "spark.databricks.delta.snapshotPartitions": "1",
+    }
+
+
+def _new_log_file() -> Path:
+    folder = machine.cache_folder() / "logs"
+    folder.mkdir(exist_ok=True)
+    for old in folder.glob("spark-*.log"):
+        if old.stat().st_mtime < time.time() - LOG_DAYS * 86_400:
+            old.unlink(missing_ok=True)
+    return folder / f"spark-{time.strftime('%Y%m%d-%H%M%S')}-{os.getpid()}.log"
+
+
+@contextmanager
+def _output_to(log_file: Path) -> Iterator[None]:
+    """The JVM keeps the descriptors that it starts with, so all its noise lands in the file."""
+    sys.stdout.flush()
+    sys.stderr.flush()
+    saved = {descriptor: os.dup(descriptor) for descriptor in (1, 2)}
+    try:
+        with log_file.open("ab") as file:
+            for descriptor in saved:
+                os.dup2(file.fileno(), descriptor)
+        yield
+    finally:
+        for descriptor, copy in saved.items():
+            os.dup2(copy, descriptor)
+            os.close(copy)

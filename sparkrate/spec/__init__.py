@@ -1,0 +1,1 @@
+"""The YAML spec: its model, and errors that point into it."""

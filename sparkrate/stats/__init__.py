@@ -1,0 +1,1 @@
+"""Likelihoods and their solver, in NumPy and SciPy alone."""

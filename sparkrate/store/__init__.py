@@ -1,0 +1,1 @@
+"""Delta tables, published through `runs`."""

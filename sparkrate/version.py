@@ -1,0 +1,4 @@
+__version__ = "0.1.0"
+
+# Of stored tables and tariffs. Raise it only together with a tested migration.
+FORMAT_VERSION = 1
