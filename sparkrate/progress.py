@@ -4,8 +4,14 @@ import logging
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 log = logging.getLogger("sparkrate")
+_stage = ContextVar("stage", default="Working")
+
+
+def report_pass(number: int) -> None:
+    log.debug("%s: pass %d", _stage.get(), number)
 
 
 class Stages:
@@ -16,6 +22,7 @@ class Stages:
 
     @contextmanager
     def __call__(self, name: str) -> Iterator[None]:
+        _stage.set(name)
         log.debug("%s", name)
         started = time.perf_counter()
         yield

@@ -72,7 +72,7 @@ def _start_submitted() -> SparkSession:
     from pyspark import SparkConf, SparkContext
     from pyspark.sql import SparkSession
 
-    SparkContext.getOrCreate()  # connects to the JVM, so that SparkConf sees the --conf flags
+    SparkContext._ensure_initialized()  # joins the JVM, so that SparkConf sees the --conf flags
     given = SparkConf()
     absent = {key: value for key, value in DELTA_SETTINGS.items() if not given.contains(key)}
     return SparkSession.builder.config(map=dict(absent)).getOrCreate()
@@ -125,6 +125,10 @@ def local_settings(jars: list[Path]) -> dict[str, str]:
         "spark.sql.adaptive.coalescePartitions.initialPartitionNum": str(8 * cores),
         "spark.sql.execution.arrow.maxBytesPerBatch": "16m",
         "spark.sql.execution.arrow.maxRecordsPerBatch": "65536",
+        # Larger tables would become part of the query plan, and be copied with it.
+        "spark.sql.execution.arrow.localRelationThreshold": "256k",
+        # The JVM compiles no longer method, and interpreting one is many times slower.
+        "spark.sql.codegen.hugeMethodLimit": "8000",
         "spark.databricks.delta.snapshotPartitions": "1",
     }
 

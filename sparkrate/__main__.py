@@ -1,0 +1,3 @@
+from sparkrate.cli.main import main
+
+main()

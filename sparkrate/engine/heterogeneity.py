@@ -1,0 +1,69 @@
+"""The alpha of a Gamma(alpha, alpha) effect, with each group's expected claims taken as given."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+
+from sparkrate.portfolio.encoder import POLICY
+from sparkrate.portfolio.portfolio import Portfolio
+from sparkrate.runtime.dataset import Dataset
+from sparkrate.stats.block import CHUNK_ROWS, Block, Floats
+from sparkrate.stats.gamma_mixture import GammaMixture
+from sparkrate.stats.groups import GROUP
+from sparkrate.stats.likelihood import Point, Sums
+from sparkrate.stats.restriction import Restriction
+from sparkrate.stats.solver import in_lockstep, newton
+
+# What a mixture must add to the Poisson's log-likelihood to count as more than rounding.
+LEAST_GAIN = 1e-6
+
+
+def fit_alpha(totals: Dataset[Floats], expected_row: int = 1) -> float:
+    """Items have a column per group: claims in row 0, expected claims in another. May be inf."""
+
+    def evaluate(points: Sequence[Point]) -> list[Sums]:
+        alpha = float(np.exp(points[0].parameters[0]))
+        return [totals.sum(partial(_sums, expected_row=expected_row, alpha=alpha))]
+
+    fit = newton(np.zeros(1), Restriction(np.zeros(1, int)), max_iterations=200)
+    (solution,) = in_lockstep([fit], evaluate)
+    if solution.runaway.any() or solution.log_likelihood < LEAST_GAIN:
+        return float("inf")
+    return float(np.exp(solution.parameters[0]))
+
+
+def policy_alphas(
+    portfolio: Portfolio, frequency: Callable[[Block], Floats]
+) -> tuple[float, float]:
+    """Between policies: what the a priori `frequency` leaves over, and all that there is."""
+    average = portfolio.sums["claim_count"] / portfolio.sums["exposure"]
+
+    def rated(block: Block) -> Block:
+        kept = {k: v for k, v in block.values.items() if k in ("exposure", "claim_count", POLICY)}
+        return Block({}, {**kept, "expected": block.values["exposure"] * frequency(block)})
+
+    def by_policy(block: Block) -> Floats:
+        values = block.values
+        columns = [values["claim_count"], values["expected"], values["exposure"] * average]
+        if GROUP in values:
+            columns = [np.bincount(values[GROUP], column) for column in columns]
+        return np.array(columns, float)
+
+    rows = portfolio.blocks.map(rated)
+    if portfolio.has_policy_keys:
+        rows = portfolio.grouped(rows, POLICY)
+    totals = rows.transform(partial(map, by_policy))
+    return fit_alpha(totals, 1), fit_alpha(totals, 2)
+
+
+def _sums(totals: Floats, expected_row: int, alpha: float) -> Sums:
+    """The log-likelihood is that over the Poisson's."""
+    value, score, information = totals[expected_row].sum(), 0.0, 0.0
+    for start in range(0, totals.shape[1], CHUNK_ROWS):
+        part = totals[:, start : start + CHUNK_ROWS]
+        terms = GammaMixture(part[0], part[expected_row], alpha).in_log_alpha()
+        value, score, information = value + terms[0], score + terms[1], information + terms[2]
+    return Sums(float(value), np.array([score]), np.array([[information]]))

@@ -1,0 +1,78 @@
+"""Which levels get a relativity of their own, and what becomes of the others."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sparkrate.errors import listed
+from sparkrate.portfolio.factors import largest
+from sparkrate.portfolio.levels import MISSING, Factor
+from sparkrate.portfolio.portfolio import Portfolio
+from sparkrate.stats.block import Floats, Integers
+from sparkrate.stats.restriction import HELD, Restriction
+
+
+def pools(factor: Factor, exposure: Floats, claims: Floats) -> Integers:
+    """For each level, the level whose relativity it takes.
+
+    Left alone, a level without claims would be priced at 0. It joins the base level, or, if it
+    is a band, the nearest band with claims. A level without exposure takes the base relativity.
+    """
+    has_claims = claims > 0
+    codes = np.arange(len(factor))
+    anchor = factor.base if has_claims[factor.base] else largest(exposure * has_claims)
+    pool = np.where(has_claims, codes, anchor)
+    is_band = np.array([factor.cuts is not None and level != MISSING for level in factor.levels])
+    if (bands := codes[is_band & has_claims]).size:
+        for code in codes[is_band & ~has_claims & (exposure > 0)]:
+            nearest = bands[np.abs(bands - code) == np.abs(bands - code).min()]
+            pool[code] = nearest[largest(exposure[nearest])]
+    return np.where(exposure > 0, pool, pool[factor.base])
+
+
+def restriction_of(portfolio: Portfolio, terms: Sequence[str], fold: int | None) -> Restriction:
+    """A free intercept, and a free parameter for each pool but that of the base level."""
+    parts = [Restriction(np.zeros(1, int))]
+    for term in terms:
+        factor = portfolio.factors[term]
+        pool = pools(factor, *portfolio.experience[term].without(fold))
+        is_base = pool == pool[factor.base]
+        free = np.full(len(factor), HELD)
+        free[~is_base] = np.unique(pool[~is_base], return_inverse=True)[1]
+        parts.append(Restriction(free))
+    return Restriction.join(parts)
+
+
+def one_way_start(portfolio: Portfolio, terms: Sequence[str]) -> Floats:
+    """Each factor's own relativities: the solution, if the factors are independent."""
+    overall = np.log(portfolio.sums["claim_count"] / portfolio.sums["exposure"])
+    intercept, parts = overall, []
+    for term in terms:
+        factor = portfolio.factors[term]
+        exposure, claims = portfolio.experience[term].without(None)
+        pool = pools(factor, exposure, claims)
+        log_rate = np.log(np.bincount(pool, claims)[pool] / np.bincount(pool, exposure)[pool])
+        parts.append(log_rate - log_rate[factor.base])
+        intercept += log_rate[factor.base] - overall
+    return np.concatenate([[intercept], *parts])
+
+
+def pooling_warnings(portfolio: Portfolio, terms: Sequence[str]) -> list[str]:
+    warnings = []
+    for term in terms:
+        factor = portfolio.factors[term]
+        if len(factor) == 1:
+            warnings.append(f'{term} has the one level "{factor.levels[0]}", so it is dropped.')
+        pool = pools(factor, *portfolio.experience[term].without(None))
+        moved = np.flatnonzero(pool != np.arange(len(factor)))
+        for target in np.unique(pool[moved]):
+            levels = [factor.levels[code] for code in moved if pool[code] == target]
+            subject = (
+                "has no claims, so it is" if len(levels) == 1 else "have no claims, so they are"
+            )
+            warnings.append(
+                f'{term}: {listed(levels, 10)} {subject} pooled with "{factor.levels[target]}".'
+            )
+    return warnings

@@ -1,0 +1,213 @@
+"""Binds a spec to its sources: which columns a run reads, and as what."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal
+
+import pyarrow as pa
+
+from sparkrate.errors import InputError
+from sparkrate.portfolio.claims import ClaimColumns, ClaimRows, ClaimsFile
+from sparkrate.portfolio.encoder import POLICY, UNREADABLE, Encoding
+from sparkrate.portfolio.ledger import Ledger
+from sparkrate.portfolio.policies import PolicyRows
+from sparkrate.portfolio.rejects import REASON, REJECTS_SCHEMA, rejects_table, row_reason
+from sparkrate.portfolio.source import Kind, Piece, Source, SourceColumn
+from sparkrate.runtime.session import spark_session
+from sparkrate.spec.model import Spec
+from sparkrate.stats.block import FOLD
+from sparkrate.stats.families import FAMILIES
+
+if TYPE_CHECKING:
+    from pyspark.sql import Column, DataFrame
+
+Role = Literal["number", "level", "key"]
+
+# What the encoder takes as it is stored. Anything else, Spark parses first.
+_PLAIN_KINDS: dict[Role, tuple[Kind, ...]] = {
+    "number": ("integer", "float"),
+    "level": ("text", "integer", "float", "boolean"),
+    "key": ("text", "integer"),
+}
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The columns that the encoder needs, by their names in its Arrow tables."""
+
+    columns: dict[str, tuple[SourceColumn, Role]]
+    encoding: Encoding
+
+    def read(self, pieces: Sequence[Piece]) -> Iterator[tuple[int, pa.Table]]:
+        names = [column.name for column, _ in self.columns.values()]
+        coded = [
+            column.name
+            for column, role in self.columns.values()
+            if role == "level" and column.kind == "text"
+        ]
+        for piece in pieces:
+            first_row = piece.first_row
+            for table in piece.read(list(dict.fromkeys(names)), coded):
+                yield first_row, pa.table([table[name] for name in names], list(self.columns))
+                first_row += len(table)
+
+
+class Inputs:
+    def __init__(self, spec: Spec, policies: Any = None, claims: Any = None) -> None:
+        self.spec = spec
+        self.policies = PolicyRows(spec.policies, policies)
+        self.source = self.policies.source
+        self._check_columns()
+        self.claims: ClaimRows
+        if spec.claims is not None:
+            self.claims = ClaimsFile(self.policies, spec.claims, spec.rejects, claims)
+        elif claims is not None:
+            raise InputError("claims: add this section to the spec, to say how they are joined.")
+        else:
+            self.claims = ClaimColumns(self.policies, spec.rejects)
+
+    @property
+    def sources(self) -> list[Source]:
+        return [self.source] + ([self.claims.source] if self.spec.claims else [])
+
+    @property
+    def has_amounts(self) -> bool:
+        return bool(
+            self.spec.claims.amount if self.spec.claims else self.spec.policies.claim_amount
+        )
+
+    def experience_groups(self) -> set[str]:
+        """Random effects that are no rating factor: the policy, or a column not under factors."""
+        spec = self.spec
+        groups = {candidate.group for candidate in spec.frequency.values() if candidate.group}
+        return {name for name in groups if name not in spec.factors or self.key_of(name) == POLICY}
+
+    def column_of(self, name: str) -> SourceColumn:
+        key = f"factors.{name}" if name in self.spec.factors else "a random effect"
+        return self.source.column(self.spec.column_of(name), key)
+
+    def key_of(self, group: str) -> str:
+        return POLICY if [self.column_of(group)] == self.policies.id_columns() else f"{group} key"
+
+    def select(self, groups: Collection[str]) -> Selection:
+        """`groups` are hashed and kept by row; the other factors are coded."""
+        spec, validation = self.spec, self.spec.validation
+        columns: dict[str, tuple[SourceColumn, Role]] = {}
+
+        def take(column: SourceColumn, role: Role) -> str:
+            columns[name := f"{role}{column.position}"] = (column, role)
+            return name
+
+        factors = {
+            name: factor
+            for name, factor in spec.factors.items()
+            if name not in groups or name in spec.terms
+        }
+        levels = {
+            name: take(self.column_of(name), "number" if factor.bands else "level")
+            for name, factor in factors.items()
+        }
+        if validation and validation.column:
+            levels[FOLD] = take(self.source.column(validation.column, "the folds"), "level")
+        drawn_folds = validation.folds if validation and not validation.column else None
+        ids = self.policies.id_columns() if drawn_folds or spec.bonus_malus else []
+        policy = [take(column, "key") for column in ids]
+        keys = {self.key_of(name): [take(self.column_of(name), "key")] for name in groups}
+        if spec.bonus_malus and policy:
+            keys[POLICY] = policy
+
+        numbers = ["claim_count"]
+        numbers += ["claim_amount"] if self.has_amounts else []
+        numbers += ["exposure"] if spec.policies.exposure else []
+        columns |= {name: (column, "number") for name, column in self._plain_numbers().items()}
+        needs_rows = any(FAMILIES[each.family].needs_rows for each in spec.frequency.values())
+        encoding = Encoding(
+            numbers=numbers,
+            levels=levels,
+            cuts={name: factor.bands for name, factor in factors.items() if factor.bands},
+            keys=keys,
+            policy=policy,
+            folds=drawn_folds,
+            seed=validation.seed if validation else 0,
+            into_cells=not (needs_rows or keys or spec.bonus_malus),
+            remark_on_amounts=spec.policies.claim_amount is not None,
+        )
+        return Selection(columns, encoding)
+
+    def pieces(self, selection: Selection) -> Sequence[Piece] | None:
+        """The source's pieces, if Arrow can hand them to the encoder as they are."""
+        plain = (
+            set(selection.encoding.numbers) <= selection.columns.keys()
+            and all(each.kind in _PLAIN_KINDS[role] for each, role in selection.columns.values())
+            and not self.spec.policies.missing
+        )
+        return self.source.pieces if plain else None
+
+    def frame_for(self, selection: Selection) -> DataFrame:
+        """The same columns as `Selection.read` gives, by way of Spark."""
+        from pyspark.sql import functions as F
+
+        parser, rows, numbers = self.policies.parser, self.rows, selection.encoding.numbers
+        parse: dict[Role, Callable[[SourceColumn], Column]] = {
+            "number": parser.number,
+            "level": lambda each: each.raw.cast("string") if each.kind == "date" else each.raw,
+            "key": lambda each: each.raw if each.kind == "integer" else parser.key(each),
+        }
+        columns = [
+            parse[role](column).alias(name)
+            for name, (column, role) in selection.columns.items()
+            if name not in numbers
+        ]
+        return rows.select(*map(F.col, numbers), *columns, parser.unreadable().alias(UNREADABLE))
+
+    @cached_property
+    def rows(self) -> DataFrame:
+        """Every policy row with its exposure and claims, and the REASON if it is rejected."""
+        from pyspark.sql import functions as F
+
+        rows = self.claims.attach().withColumn("exposure", self.policies.exposure())
+        return rows.withColumn(REASON, row_reason(F.col("exposure"), F.col("claim_count")))
+
+    def used_rows(self) -> DataFrame:
+        return self.rows.where(self.rows[REASON].isNull())
+
+    def rejects(self, ledger: Ledger) -> DataFrame:
+        """The ledger says where there is nothing to look for, which saves those scans."""
+        rejects = spark_session().createDataFrame([], REJECTS_SCHEMA)
+        if any(totals.rows for totals in ledger.reasons.values()):
+            rejects = rejects_table(self.source, self.rows)
+        if any(not totals.rows for totals in ledger.reasons.values()):
+            rejects = rejects.unionByName(self.claims.rejects(), allowMissingColumns=True)
+        return rejects
+
+    def _plain_numbers(self) -> dict[str, SourceColumn]:
+        """Those of exposure, claim count and amount that are simply a column of the policies."""
+        exposure = self.spec.policies.exposure
+        numbers: dict[str, SourceColumn] = {}
+        if isinstance(self.claims, ClaimColumns) and self.claims.taken_as_they_are:
+            numbers |= self.claims.columns
+        if exposure and exposure.column:
+            numbers["exposure"] = self.source.column(exposure.column, "policies.exposure")
+        return numbers
+
+    def _check_columns(self) -> None:
+        """Reports all the columns that are absent, not only the first."""
+        spec, options = self.spec, self.spec.policies
+        wanted: list[tuple[str | None, str]] = [
+            *((name, "policies.id") for name in options.id),
+            *((name, "policies.exposure") for name in self.policies.exposure_names()),
+            *((name, "policies.period") for name in dict(options.period or {}).values()),
+            (options.claim_count, "policies.claim_count"),
+            (options.claim_amount, "policies.claim_amount"),
+            *((spec.column_of(name), f"factors.{name}") for name in spec.factors),
+            *(
+                (candidate.group, f"frequency.{name}.random")
+                for name, candidate in spec.frequency.items()
+                if candidate.group not in spec.factors
+            ),
+            (spec.validation.column if spec.validation else None, "cross_validation.column"),
+        ]
+        self.source.require([(name, key) for name, key in wanted if name is not None])

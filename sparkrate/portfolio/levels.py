@@ -1,0 +1,82 @@
+"""Factors and their levels: which values are one level, and what it is called."""
+
+from __future__ import annotations
+
+import re
+from bisect import bisect_right
+from collections.abc import Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+MISSING = "(missing)"
+BLANKS = " \t\r\n\u00a0"
+# Patterns that Python and Java read alike, since fitting uses one and scoring the other.
+BLANK_RUN = f"[{BLANKS}]+"
+WHOLE_NUMBER = r"^(-?[0-9]+)\.0+$"
+NUMBER = r"^-?[0-9]+(\.[0-9]+)?$"
+
+
+@dataclass(frozen=True)
+class Factor:
+    """A rating factor as the portfolio has it. A level's code is its place in `levels`."""
+
+    name: str
+    column: str
+    levels: tuple[str, ...]
+    base: int
+    cuts: tuple[float, ...] | None = None
+
+    def __len__(self) -> int:
+        return len(self.levels)
+
+
+def tidy(text: str) -> str:
+    """A value as its level is shown: spacing evened out, and 1.0 as 1."""
+    text = re.sub(BLANK_RUN, " ", text).strip(" ")
+    return re.sub(WHOLE_NUMBER, r"\1", text) or MISSING
+
+
+def level_key(text: str) -> str:
+    """Equal for values that differ only in case or spacing."""
+    return tidy(text).lower()
+
+
+def spell(value: Any) -> str:
+    """A typed value as text."""
+    if value is None or value != value:
+        return MISSING
+    if isinstance(value, bool):
+        return str(value).lower()
+    if isinstance(value, float | np.floating):
+        return np.format_float_positional(value + 0.0, trim="-")  # + 0.0 turns -0 into 0
+    if isinstance(value, Decimal):
+        return format(value.normalize(), "f")
+    return str(value)
+
+
+def band_labels(cuts: Sequence[float]) -> list[str]:
+    edges = [spell(float(cut)) for cut in cuts]
+    inner = [f"[{low}, {high})" for low, high in pairwise(edges)]
+    return [f"< {edges[0]}", *inner, f">= {edges[-1]}"]
+
+
+def band_of(value: float, cuts: Sequence[float]) -> str:
+    return band_labels(cuts)[bisect_right(cuts, value)]
+
+
+def in_natural_order(levels: Sequence[str], cuts: Sequence[float] | None) -> list[str]:
+    """Bands and numbers by size, "zone 2" before "zone 10", and the missing level last."""
+    if cuts is not None:
+        return [label for label in (*band_labels(cuts), MISSING) if label in levels]
+
+    def rank(level: str) -> tuple[Any, ...]:
+        if re.match(NUMBER, level):
+            return 0, float(level), level
+        parts = re.split(r"([0-9]{1,18})", level.lower())
+        return 1 + (level == MISSING), [int(p) if i % 2 else p for i, p in enumerate(parts)], level
+
+    return sorted(levels, key=rank)

@@ -1,0 +1,170 @@
+"""Opens what the spec or the caller gives as a Source."""
+
+from __future__ import annotations
+
+import os
+import sys
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from sparkrate.errors import InputError
+from sparkrate.portfolio.csv_files import open_csv
+from sparkrate.portfolio.files import (
+    DataFile,
+    display,
+    fingerprint,
+    for_spark,
+    is_local,
+    list_files,
+    local_path,
+)
+from sparkrate.portfolio.parquet import plan_pieces
+from sparkrate.portfolio.source import Source, arrow_columns, source_of_frame, source_of_table
+from sparkrate.runtime.session import spark_session
+from sparkrate.spec.model import Input
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from pyspark.sql import DataFrame
+
+
+def open_source(options: Input, section: str, given: Any = None) -> Source:
+    """`given`, a Spark or pandas DataFrame or an address, takes the place of the spec's source."""
+    if isinstance(given, str | os.PathLike):
+        address = os.fspath(given)
+        if address.startswith("table:"):
+            return _open_table(address.removeprefix("table:"))
+        address = os.path.abspath(address) if is_local(address) else address
+        return _open_address(address, options.model_copy(update={"format": None}), section)
+    if given is not None:
+        return _open_frame(given, section)
+    if options.source is None:
+        raise InputError(f"{section}.source: name a file, a folder or {{table: a.b.c}}.")
+    if options.source.path is None:
+        return _open_table(str(options.source.table))
+    return _open_address(options.source.path, options, section)
+
+
+def is_pandas(data: Any) -> bool:
+    return "pandas" in sys.modules and isinstance(data, sys.modules["pandas"].DataFrame)
+
+
+def _open_frame(data: Any, section: str) -> Source:
+    if is_pandas(data):
+        return source_of_table(_as_arrow(data), section)
+    if not hasattr(data, "sparkSession"):
+        raise InputError(
+            f"{section}: give a Spark or pandas DataFrame or a path, not {type(data).__name__}."
+        )
+    return source_of_frame(data, section)
+
+
+def _as_arrow(data: pd.DataFrame) -> Any:
+    import pyarrow as pa
+
+    def convert(column: pd.Series) -> pa.Array:
+        try:
+            array = pa.array(column)
+        except pa.ArrowException:  # numbers and text in one column
+            return pa.array(column.astype("string"))
+        is_labelled = pa.types.is_dictionary(array.type) and array.type.value_type.num_fields
+        return pa.array(column.astype("string")) if is_labelled else array  # as from pd.cut
+
+    return pa.table([convert(column) for _, column in data.items()], list(map(str, data.columns)))
+
+
+def _open_address(address: str, options: Input, section: str) -> Source:
+    if options.format == "delta" or (options.format is None and _is_delta(address)):
+        return _open_delta(address)
+    files = list_files(address)
+    if options.format == "parquet" or (options.format is None and _is_parquet(files[0])):
+        return _open_parquet(address, files)
+    return open_csv(files, options, display(address), section)
+
+
+def _is_delta(address: str) -> bool:
+    if is_local(address):
+        return os.path.isdir(os.path.join(address, "_delta_log"))
+    from pyspark.errors import AnalysisException
+
+    try:
+        spark_session().read.format("delta").load(address).schema  # noqa: B018
+    except AnalysisException:
+        return False
+    return True
+
+
+def _is_parquet(file: DataFile) -> bool:
+    if file.address.lower().endswith((".parquet", ".pq")):
+        return True
+    return is_local(file.address) and file.head(4) == b"PAR1"
+
+
+def _open_parquet(address: str, files: list[DataFile]) -> Source:
+    def through_spark() -> Source:
+        reader = spark_session().read.option("mergeSchema", plan is None)
+        path = for_spark(address) if os.path.exists(address) else address
+        frame = reader.option("recursiveFileLookup", not partitioned).parquet(path)
+        return source_of_frame(frame, display(address), fingerprint(files), from_files=True)
+
+    # Folders named like year=2024 hold a column that is in no file.
+    partitioned = any("=" in os.path.dirname(file.address[len(address) :]) for file in files)
+    paths = [file.address for file in files]
+    plan = plan_pieces(paths) if is_local(address) and not partitioned else None
+    if plan is None:
+        return through_spark()
+    schema, pieces = plan
+    return Source(
+        display(address),
+        arrow_columns(schema),
+        lambda: through_spark().frame,
+        fingerprint(files),
+        pieces,
+    )
+
+
+def _open_delta(address: str) -> Source:
+    from pyspark.errors import AnalysisException
+
+    reader = spark_session().read.format("delta")
+    name = "delta.`" + address.replace("`", "``") + "`"
+    try:
+        version = _latest_version(name)
+    except AnalysisException:
+        raise InputError(f"{display(address)} is not a Delta table.") from None
+    frame = reader.option("versionAsOf", version).load(address)
+    return _delta_source(frame, name, display(address), version)
+
+
+def _open_table(name: str) -> Source:
+    from pyspark.errors import AnalysisException
+
+    spark = spark_session()
+    try:
+        frame = spark.table(name)
+        frame.schema  # noqa: B018  # Spark Connect looks a table up only now
+    except AnalysisException:
+        raise InputError(f'The catalog has no table "{name}" that this user can read.') from None
+    try:
+        version = _latest_version(name)  # `spark.table` has shown that it is a name, not SQL
+    except AnalysisException:  # a view, or not Delta
+        return source_of_frame(frame, name)
+    return _delta_source(spark.read.option("versionAsOf", version).table(name), name, name, version)
+
+
+def _latest_version(table: str) -> int:
+    """Every scan reads this version, whatever is written to the table meanwhile."""
+    return int(spark_session().sql(f"DESCRIBE HISTORY {table} LIMIT 1").collect()[0].version)
+
+
+def _delta_source(frame: DataFrame, table: str, label: str, version: int) -> Source:
+    source = source_of_frame(frame, label, f"delta:{version}")
+    paths = [local_path(uri) for uri in frame.inputFiles()]
+    if not all(path and os.path.isfile(path) for path in paths):
+        return source
+    # Reader version 1 has no deletion vectors or column mapping: its files are the table.
+    detail = spark_session().sql(f"DESCRIBE DETAIL {table}").collect()[0]
+    plan = plan_pieces(sorted(map(str, paths))) if detail.minReaderVersion == 1 else None
+    if plan is None or arrow_columns(plan[0]) != source.columns:
+        return source
+    return replace(source, pieces=plan[1])

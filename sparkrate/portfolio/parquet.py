@@ -1,0 +1,64 @@
+"""Parquet files that Arrow reads itself.
+
+Spark spells out every string before Python sees it, while Arrow hands over the file's own
+dictionary codes. That is about twenty times less work.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from sparkrate.errors import InputError
+from sparkrate.portfolio.files import display
+
+PIECE_ROWS = 2**20
+# Past this many files, reading their footers on the driver would take longer than it saves.
+MOST_FILES = 5_000
+
+
+@dataclass(frozen=True)
+class RowGroups:
+    is_file: ClassVar[bool] = True
+    path: str
+    numbers: tuple[int, ...]
+    first_row: int
+    rows: int
+
+    def read(self, columns: Sequence[str], coded: Sequence[str]) -> Iterator[pa.Table]:
+        with pq.ParquetFile(self.path, read_dictionary=coded) as file:
+            # A row group can be any size, so even one is read in parts.
+            parts = -(-self.rows // (3 * PIECE_ROWS // 2))
+            size = -(-self.rows // parts)
+            for batch in file.iter_batches(size, self.numbers, columns, use_threads=False):
+                yield pa.Table.from_batches([batch])
+
+
+def plan_pieces(paths: Sequence[str]) -> tuple[pa.Schema, list[RowGroups]] | None:
+    """The files' schema and pieces, or None where they are many or their schemas differ."""
+    if not 0 < len(paths) <= MOST_FILES:
+        return None
+    schema, pieces, first_row = None, [], 0
+    for path in paths:
+        try:
+            footer = pq.read_metadata(path)
+        except (pa.ArrowException, OSError):
+            raise InputError(
+                f"{display(path)} is not a whole Parquet file. Copy it again, or move it away."
+            ) from None
+        if schema is None:
+            schema = footer.schema.to_arrow_schema()
+        elif not schema.equals(footer.schema.to_arrow_schema()):
+            return None
+        numbers, rows = [], 0
+        for number in range(footer.num_row_groups):
+            numbers.append(number)
+            rows += footer.row_group(number).num_rows
+            if rows and (rows >= PIECE_ROWS * 0.9 or number == footer.num_row_groups - 1):
+                pieces.append(RowGroups(path, tuple(numbers), first_row, rows))
+                numbers, rows, first_row = [], 0, first_row + rows
+    return schema, pieces

@@ -1,0 +1,162 @@
+"""Reads numbers, dates and keys from a source's columns, as Spark expressions."""
+
+from __future__ import annotations
+
+import operator
+import re
+from dataclasses import dataclass
+from functools import reduce
+from typing import TYPE_CHECKING
+
+from sparkrate.errors import InputError, counted
+from sparkrate.portfolio.files import display, local_path
+from sparkrate.portfolio.levels import BLANKS
+from sparkrate.portfolio.source import DAMAGE, FILE, ROW_NUMBER, Source, SourceColumn
+from sparkrate.spec.model import Input
+
+if TYPE_CHECKING:
+    from pyspark.sql import Column, Row
+
+# In a column of numbers or dates, what R, pandas and SQL write for a missing value.
+USUAL_MISSING = ("", "NA", "NaN", "nan", "NULL", "null")
+
+
+@dataclass(frozen=True)
+class _Parsed:
+    column: SourceColumn
+    unreadable: Column
+    noun: str
+
+
+class Parser:
+    """Remembers each column that it parses, so that it can account for what was unreadable."""
+
+    def __init__(self, source: Source, options: Input, section: str) -> None:
+        self.source, self.options, self.section = source, options, section
+        self._parsed: dict[tuple[str, str], _Parsed] = {}
+
+    def number(self, column: SourceColumn) -> Column:
+        """A double. It is null where the value is missing or unreadable."""
+        from pyspark.sql import functions as F
+
+        if column.kind == "text":
+            return self._checked(column, self._number_in(trimmed(column.raw)), "numbers")
+        if column.kind == "date":
+            raise InputError(f'{self.source.label}: column "{column.name}" has dates, not numbers.')
+        value = column.raw.cast("double")
+        if listed := _missing_numbers(self.options):
+            value = F.when(~value.isin(*listed), value)
+        return F.nanvl(value, F.lit(None)) if column.kind == "float" else value
+
+    def date(self, column: SourceColumn) -> Column:
+        from pyspark.sql import functions as F
+
+        if column.kind == "date":
+            return column.raw.cast("date")
+        text = trimmed(column.raw.cast("string"))
+        text = F.regexp_replace(text, r"^(\d{4})([./]?)(\d\d)\2(\d\d)( |$)", "$1-$3-$4$5")
+        if self.options.dates:
+            order = "$3-$2-$1" if self.options.dates == "day_first" else "$3-$1-$2"
+            text = F.regexp_replace(text, r"^(\d\d?)[./-](\d\d?)[./-](\d{4})", order)
+        # Spark alone would take "45123" for a year.
+        value = F.when(text.rlike(r"^\d{4}-\d\d?-\d\d?([ T]|$)"), text.try_cast("date"))
+        return self._checked(column, value, "dates")
+
+    def key(self, column: SourceColumn) -> Column:
+        """An identifier as text, so that 17, 17.0 and "17" are one policy. Null where missing."""
+        from pyspark.sql import functions as F
+
+        if column.kind in ("float", "decimal"):
+            whole = column.raw.try_cast("long")
+            text = F.when(whole == column.raw, whole.cast("string"))
+            text = text.when(~F.isnan(column.raw), column.raw.cast("string"))
+        elif column.kind == "text":
+            text = trimmed(column.raw)
+            text = F.when(text.endswith(".0"), F.regexp_replace(text, r"^(\d+)\.0$", "$1")).when(
+                text != "", text
+            )
+        else:
+            text = column.raw.cast("string")
+        return F.when(~text.isin(*self.options.missing), text) if self.options.missing else text
+
+    def unreadable(self) -> Column:
+        """Whether a row is damaged, or holds a value that was asked for and cannot be read."""
+        from pyspark.sql import functions as F
+
+        flags = (parsed.unreadable for parsed in self._parsed.values())
+        return reduce(operator.or_, flags, F.col(DAMAGE).isNotNull())
+
+    def explain_unreadable(self) -> InputError:
+        """Scans the source again, for a count and an example of each problem."""
+        from pyspark.sql import functions as F
+
+        damaged = F.col(DAMAGE).isNotNull()
+        whole_row = F.concat_ws(",", *(each.raw.cast("string") for each in self.source.columns))
+        problems = [F.when(damaged, F.struct(F.col(DAMAGE).alias("kind"), whole_row.alias("text")))]
+        parsed = {str(number): each for number, each in enumerate(self._parsed.values())}
+        for kind, each in parsed.items():
+            problem = F.struct(
+                F.lit(kind).alias("kind"), each.column.raw.cast("string").alias("text")
+            )
+            problems.append(F.when(each.unreadable & ~damaged, problem))
+        rows = self.source.with_row_numbers(self.source.frame.where(self.unreadable()))
+        found = rows.select(FILE, ROW_NUMBER, F.inline(F.array_compact(F.array(*problems))))
+        first = F.min(F.struct(FILE, ROW_NUMBER, "text")).alias("first")
+        summary = found.groupBy("kind").agg(F.count("*").alias("number"), first).orderBy("kind")
+        lines = [self._describe(row, parsed.get(row.kind)) for row in summary.collect()]
+        return InputError("\n".join(lines))
+
+    def _describe(self, found: Row, parsed: _Parsed | None) -> str:
+        file, row_number, text = found["first"]
+        label = file_label(file) or self.source.label
+        example = f'such as "{text[:80]}"' + (f" in row {row_number:,}" if row_number else "")
+        if parsed is None:
+            problem, remedy = found.kind.split("|")
+            return f"{label} has {counted(found.number, 'row')} {problem}, {example}. {remedy}"
+        remedy = f'Correct them, or list "{text[:80]}" under {self.section}.missing.'
+        if parsed.noun == "dates" and not self.options.dates and re.match(r"\d\d?[./-]", text):
+            remedy = f"Set {self.section}.dates to day_first or month_first."
+        elif parsed.noun == "numbers" and re.fullmatch(r"-?[\d.,]*\d[.,]\d+", text):
+            remedy = f'Set {self.section}.decimal to "," or "." to say which is the decimal mark.'
+        return (
+            f'{label}: column "{parsed.column.name}" has {counted(found.number, "value")} that '
+            f"cannot be read as {parsed.noun}, {example}. {remedy}"
+        )
+
+    def _checked(self, column: SourceColumn, value: Column, noun: str) -> Column:
+        from pyspark.sql import functions as F
+
+        text = trimmed(column.raw.cast("string"))
+        given = column.raw.isNotNull() & ~text.isin(*USUAL_MISSING, *self.options.missing)
+        self._parsed[column.alias, noun] = _Parsed(column, value.isNull() & given, noun)
+        return F.when(given, value) if self.options.missing else value
+
+    def _number_in(self, text: Column) -> Column:
+        from pyspark.sql import functions as F
+
+        decimal = self.options.decimal or self.source.decimal
+        if decimal == ",":
+            text = F.translate(text, ",.", ".,")
+        # Java would also take "1d", "NaN" and "Infinity".
+        plain = F.when(F.right(text, F.lit(1)) <= "9", text.try_cast("double"))
+        # Until the decimal mark is known, 1,234 could be either.
+        groups = "[, '\u00a0\u202f]" if decimal else "[ '\u00a0\u202f]"
+        bare = F.btrim(F.regexp_replace(text, r"^(-?)[$€£]|[$€£]$", "$1"), F.lit(BLANKS))
+        is_number = bare.rlike(rf"^-?(\d+|[1-9]\d{{0,2}}({groups}\d{{3}})+)(\.\d+)?$")
+        dressed = F.when(is_number, F.regexp_replace(bare, groups, "").try_cast("double"))
+        return F.coalesce(plain, dressed)
+
+
+def trimmed(text: Column) -> Column:
+    from pyspark.sql import functions as F
+
+    return F.btrim(text, F.lit(BLANKS))
+
+
+def _missing_numbers(options: Input) -> list[float]:
+    """The markers, such as -999, that stand for a missing value in a column of numbers."""
+    return [float(text) for text in options.missing if re.fullmatch(r"-?\d+(\.\d+)?", text)]
+
+
+def file_label(uri: str | None) -> str | None:
+    return None if uri is None else display(local_path(uri) or uri)

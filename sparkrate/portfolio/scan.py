@@ -1,0 +1,112 @@
+"""Reads the input once, on the driver or on executors, into blocks and their census."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Iterator, Sequence
+
+from sparkrate.errors import InputError
+from sparkrate.portfolio.census import Census
+from sparkrate.portfolio.encoder import Scanned, encode, in_tables
+from sparkrate.portfolio.inputs import Inputs, Selection
+from sparkrate.portfolio.source import Piece
+from sparkrate.runtime import machine
+from sparkrate.runtime.dataset import Dataset, LocalDataset, Workspace
+from sparkrate.runtime.session import on_one_machine, spark_session
+from sparkrate.runtime.spark_dataset import SparkDataset
+
+# A run holds up to three copies of its blocks: as read, by group, and one in the making.
+DRIVER_BYTES = 2**29
+# A pass on Spark has a fixed cost in which one core of the driver gets through this many rows.
+ROWS_PER_DRIVER_CORE = 2_000_000
+# Text up to this size is parsed by Spark and encoded on the driver, with no Python workers.
+SMALL_TEXT_BYTES = 2**25
+TASK_ROWS = 2**22
+
+
+class _TooLarge(Exception):
+    pass
+
+
+def scan(
+    inputs: Inputs, selection: Selection, workspace: Workspace
+) -> tuple[Dataset[Scanned], Census]:
+    mode = inputs.spec.engine.mode
+    scanned: Dataset[Scanned] | None = None
+    if mode != "distributed":
+        scanned = _on_driver(inputs, selection, workspace)
+    scanned = scanned or _on_executors(inputs, selection, workspace)
+    census = scanned.reduce(operator.attrgetter("census"), operator.add)
+    if mode == "driver" and census.nbytes > driver_bytes(mode):
+        raise InputError(
+            f"engine.mode is driver, but the portfolio takes {census.nbytes / machine.GIB:.1f} GB "
+            "even when compressed, too much for this machine. Set it to auto or distributed."
+        )
+    return scanned, census
+
+
+def suits_driver(mode: str, entries: float, nbytes: float) -> bool:
+    """On one machine, executors add no cores, so the driver is faster whenever the data fits."""
+    if mode == "distributed" or nbytes > driver_bytes(mode):
+        return False
+    return mode == "driver" or entries <= ROWS_PER_DRIVER_CORE * machine.cores() or on_one_machine()
+
+
+def driver_bytes(mode: str) -> int:
+    memory = machine.memory_bytes()
+    return memory // 6 if mode == "driver" else min(DRIVER_BYTES, memory // 16)
+
+
+def _on_driver(inputs: Inputs, selection: Selection, workspace: Workspace) -> LocalDataset | None:
+    mode, encoding = inputs.spec.engine.mode, selection.encoding
+    pieces = inputs.pieces(selection)
+    if pieces is None:
+        if inputs.source.size_bytes is None or inputs.source.size_bytes > SMALL_TEXT_BYTES:
+            return None
+        batches = inputs.frame_for(selection).toArrow().to_batches()
+        return LocalDataset(list(encode(in_tables(batches, 0), encoding)), workspace)
+
+    rows = sum(piece.rows for piece in pieces)
+    if not suits_driver(mode, rows, 0):
+        return None
+    kept: list[Census] = []
+
+    def read(share: Iterator[Piece]) -> Iterator[Scanned]:
+        for scanned in encode(selection.read(list(share)), encoding):
+            kept.append(scanned.census)
+            rows_so_far = sum(census.sums.get("rows", 0) for census in kept)
+            if sum(census.nbytes for census in kept) * rows > driver_bytes(mode) * (
+                rows_so_far or 1
+            ):
+                raise _TooLarge  # at the rate so far
+            yield scanned
+
+    try:
+        return LocalDataset(pieces, workspace).transform(read) if pieces else None
+    except _TooLarge:
+        return None
+
+
+def _on_executors(inputs: Inputs, selection: Selection, workspace: Workspace) -> SparkDataset:
+    encoding, pieces = selection.encoding, inputs.pieces(selection)
+    if pieces and all(piece.is_file for piece in pieces):
+        return SparkDataset.of_tasks(
+            spark_session(),
+            _tasks(pieces),
+            lambda task: encode(selection.read(task), encoding),
+            workspace,
+        ).keep()
+    return SparkDataset.of_rows(
+        inputs.frame_for(selection),
+        lambda partition, batches: encode(in_tables(batches, partition << 33), encoding),
+        workspace,
+    ).keep()
+
+
+def _tasks(pieces: Sequence[Piece]) -> list[Sequence[Piece]]:
+    """On one machine, a few full waves of tasks. On a cluster, as many as there are pieces."""
+    count = len(pieces)
+    if on_one_machine():
+        waves = -(-sum(piece.rows for piece in pieces) // (TASK_ROWS * machine.cores()))
+        count = min(count, waves * machine.cores())
+    return [pieces[first::count] for first in range(count)]

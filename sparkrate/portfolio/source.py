@@ -1,0 +1,246 @@
+"""An input table, whatever it is stored as."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, ClassVar, Literal, Protocol
+
+from sparkrate.errors import InputError, listed, suggest
+from sparkrate.runtime.session import spark_session
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+    from pyspark.sql import Column, DataFrame
+
+Kind = Literal["text", "integer", "float", "decimal", "boolean", "date", "other"]
+
+# Beside its own columns, `Source.frame` says where each row is from, and what is wrong with it.
+FILE, SPLIT, POSITION, DAMAGE = "_file", "_split", "_position", "_damage"
+ROW_NUMBER = "_row_number"
+NOT_DATA = "not data"
+
+
+class Piece(Protocol):
+    """A run of rows that Arrow can read without the JVM."""
+
+    is_file: ClassVar[bool]  # so an executor can read it too
+
+    @property
+    def first_row(self) -> int: ...
+
+    @property
+    def rows(self) -> int: ...
+
+    def read(self, columns: Sequence[str], coded: Sequence[str]) -> Iterable[pa.Table]:
+        """The `coded` columns have few values, so they may come as dictionaries."""
+        ...
+
+
+@dataclass(frozen=True)
+class SourceColumn:
+    name: str
+    position: int
+    kind: Kind
+
+    @property
+    def alias(self) -> str:
+        """Its name in `Source.frame`, where dots, spaces and clashes would be trouble."""
+        return f"c{self.position}"
+
+    @property
+    def raw(self) -> Column:
+        from pyspark.sql import functions as F
+
+        return F.col(self.alias)
+
+
+@dataclass
+class Source:
+    label: str  # for messages, so without credentials
+    columns: list[SourceColumn]
+    load: Callable[[], DataFrame]
+    version: str = ""
+    pieces: Sequence[Piece] | None = None
+    size_bytes: int | None = None
+    decimal: str | None = None  # the decimal mark, where the text shows it
+
+    @cached_property
+    def frame(self) -> DataFrame:
+        from pyspark.sql import functions as F
+
+        return self._with_headers.where(~F.col(DAMAGE).eqNullSafe(NOT_DATA))
+
+    @cached_property
+    def _with_headers(self) -> DataFrame:
+        return self.load()
+
+    def find(self, name: str) -> SourceColumn | None:
+        """By its exact name, or else apart from case and spacing."""
+        exact = [column for column in self.columns if column.name == name]
+        found = exact or [each for each in self.columns if name_key(each.name) == name_key(name)]
+        if len(found) > 1:
+            names = listed(column.name for column in found)
+            raise InputError(f"{self.label}: the columns {names} have one name. Rename one.")
+        return found[0] if found else None
+
+    def column(self, name: str, key: str) -> SourceColumn:
+        """The column that the spec names under `key`."""
+        column = self.find(name)
+        if column is None:
+            advice = suggest(name, (each.name for each in self.columns))
+            raise InputError(f'{self.label} has no column "{name}", which {key} names. {advice}')
+        if column.kind == "other":
+            raise InputError(
+                f'{self.label}: column "{column.name}" is not text, a number or a date. '
+                f"Convert it, or name another under {key}."
+            )
+        return column
+
+    def require(self, wanted: Iterable[tuple[str, str]]) -> None:
+        """Checks columns by name and spec key, and reports all problems at once."""
+        problems = []
+        for name, key in wanted:
+            try:
+                self.column(name, key)
+            except InputError as problem:
+                problems.append(str(problem))
+        if problems:
+            raise InputError("\n".join(problems))
+
+    def with_row_numbers(self, frame: DataFrame) -> DataFrame:
+        """Adds ROW_NUMBER to rows of `frame`, where a header is row 1. It costs a scan."""
+        from pyspark.sql import Window
+        from pyspark.sql import functions as F
+
+        splits = self._with_headers.groupBy(FILE, SPLIT).agg(
+            F.min(POSITION).alias("first"), F.max(POSITION).alias("last")
+        )
+        size = F.col("last") - F.col("first") + 1
+        through_split = F.sum(size).over(Window.partitionBy(FILE).orderBy(SPLIT))
+        offsets = splits.select(FILE, SPLIT, (through_split - F.col("last")).alias("offset"))
+        numbered = frame.join(F.broadcast(offsets), [FILE, SPLIT], "left")
+        return numbered.withColumn(ROW_NUMBER, F.col(POSITION) + F.col("offset")).drop("offset")
+
+
+def name_key(name: str) -> str:
+    return " ".join(name.split()).lower()
+
+
+def without_credentials(address: str) -> str:
+    if "://" not in address:
+        return address
+    return re.sub(r"://[^/@:]*:[^@]*@", "://", address).partition("?")[0]
+
+
+def source_of_frame(
+    frame: DataFrame, label: str, version: str = "", *, from_files: bool = False
+) -> Source:
+    columns = [
+        SourceColumn(field.name, position, _SPARK_KINDS.get(field.dataType.typeName(), "other"))
+        for position, field in enumerate(frame.schema.fields)
+    ]
+    return Source(label, columns, lambda: _aliased(frame, columns, from_files), version)
+
+
+def source_of_table(table: pa.Table, label: str) -> Source:
+    """Rows in the driver's memory, as from pandas. Spark starts only if something needs it."""
+    import pyarrow as pa
+
+    def load() -> DataFrame:
+        plain = [pa.string() if each.kind == "other" else _plain_type(table.field(each.position))
+                 for each in columns]  # fmt: skip
+        arrays = [
+            pa.array(map(str, array.to_pylist()), type)
+            if each.kind == "other"
+            else array.cast(type)
+            for each, array, type in zip(columns, table.columns, plain, strict=True)
+        ]
+        named = pa.table(arrays, names=[column.alias for column in columns])
+        return _aliased(spark_session().createDataFrame(named), columns, from_files=False)
+
+    columns = arrow_columns(table.schema)
+    pieces = [
+        _TablePiece(table.slice(first, _PIECE_ROWS), first)
+        for first in range(0, max(len(table), 1), _PIECE_ROWS)
+    ]
+    return Source(label, columns, load, pieces=pieces, size_bytes=table.nbytes)
+
+
+def arrow_columns(schema: pa.Schema) -> list[SourceColumn]:
+    import pyarrow as pa
+
+    tests: dict[Kind, Callable[[pa.DataType], bool]] = {
+        "text": pa.types.is_string,
+        "integer": pa.types.is_integer,
+        "float": pa.types.is_floating,
+        "decimal": pa.types.is_decimal,
+        "boolean": pa.types.is_boolean,
+        "date": lambda type: pa.types.is_date(type) or pa.types.is_timestamp(type),
+    }
+    return [
+        SourceColumn(
+            field.name,
+            position,
+            next((kind for kind, test in tests.items() if test(_plain_type(field))), "other"),
+        )
+        for position, field in enumerate(schema)
+    ]
+
+
+def _plain_type(field: pa.Field) -> pa.DataType:
+    """The nearest type that Spark takes."""
+    import pyarrow as pa
+
+    type = field.type.value_type if pa.types.is_dictionary(field.type) else field.type
+    if pa.types.is_large_string(type) or pa.types.is_string_view(type) or pa.types.is_null(type):
+        return pa.string()
+    return pa.int64() if pa.types.is_unsigned_integer(type) else type
+
+
+def _aliased(frame: DataFrame, columns: list[SourceColumn], from_files: bool) -> DataFrame:
+    from pyspark.sql import functions as F
+
+    names = [column.alias for column in columns]
+    origin = [F.lit(None).cast("string"), F.lit(None).cast("long"), F.lit(None).cast("long")]
+    if from_files:
+        origin = file_origin()
+    frame = frame.select("*", *origin, F.lit(None).cast("string"))
+    return frame.toDF(*names, FILE, SPLIT, POSITION, DAMAGE)
+
+
+def file_origin() -> list[Column]:
+    from pyspark.sql import functions as F
+
+    return [
+        F.col("_metadata.file_path").alias(FILE),
+        F.col("_metadata.file_block_start").alias(SPLIT),
+        F.monotonically_increasing_id().alias(POSITION),
+    ]
+
+
+@dataclass(frozen=True)
+class _TablePiece:
+    is_file: ClassVar[bool] = False
+    table: pa.Table
+    first_row: int
+
+    @property
+    def rows(self) -> int:
+        return len(self.table)
+
+    def read(self, columns: Sequence[str], coded: Sequence[str]) -> Iterable[pa.Table]:
+        return [self.table.select(columns)]
+
+
+_PIECE_ROWS = 2**20
+_SPARK_KINDS: dict[str, Kind] = {
+    **dict.fromkeys(("string", "char", "varchar", "void"), "text"),
+    **dict.fromkeys(("byte", "short", "integer", "long"), "integer"),
+    **dict.fromkeys(("float", "double"), "float"),
+    **dict.fromkeys(("date", "timestamp", "timestamp_ntz"), "date"),
+    "decimal": "decimal",
+    "boolean": "boolean",
+}

@@ -1,0 +1,103 @@
+"""The tariff: all that scoring needs, as a versioned JSON document."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field
+from typing import TYPE_CHECKING, Any, Literal
+
+from sparkrate.errors import InputError
+from sparkrate.portfolio.levels import Factor
+from sparkrate.portfolio.opening import is_pandas, open_source
+from sparkrate.portfolio.parsing import Parser
+from sparkrate.rating.rates import Rates
+from sparkrate.rating.scoring import Rating, append_scores
+from sparkrate.spec.load import validated
+from sparkrate.spec.model import Input, Scoring
+from sparkrate.version import FORMAT_VERSION, __version__
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame
+
+
+@dataclass(frozen=True, repr=False)
+class Tariff:
+    """Rates policies. Get one from `Run.tariff`, `Model.tariff` or `Tariff.from_json`."""
+
+    name: str
+    model: str
+    _rating: Rating
+    _missing: list[str] = field(default_factory=list)
+    _unseen_levels: str = "reject"
+    _bonus_malus: dict[str, Any] | None = None
+    # A policy's or fleet's own effect stays in `random_effects`: there may be millions.
+    _effects: Callable[[], DataFrame] | None = None
+
+    def score(
+        self, policies: Any, *, unseen_levels: Literal["reject", "base", "fail"] | None = None
+    ) -> Any:
+        """The Spark or pandas DataFrame with `frequency`, `risk_class` and `reject_reason`.
+
+        No row is dropped: one that cannot be rated has a reason in the place of a frequency.
+        """
+        choice = {"unseen_levels": unseen_levels or self._unseen_levels}
+        unseen = validated(Scoring, choice, "score").unseen_levels
+        options = Input(missing=self._missing)
+        given = policies
+        if is_pandas(policies):  # only what is needed goes to Spark, with a place to come back to
+            source = open_source(options, "policies", policies.iloc[:0])
+            needed = {source.column(name, "the tariff").position for name in self._rating.columns}
+            given = policies.iloc[:, sorted(needed)].assign(_place=range(len(policies)))
+        parser = Parser(open_source(options, "policies", given), options, "policies")
+        scored = append_scores(self._rating, parser, unseen, self._effects)
+        if not is_pandas(policies):
+            return scored
+        added = scored.toArrow().sort_by("_place").drop_columns(list(map(str, given.columns)))
+        return policies.assign(**{name: added[name].to_numpy() for name in added.column_names})
+
+    def to_json(self) -> str:
+        document = {
+            "format_version": FORMAT_VERSION,
+            "package_version": __version__,
+            "name": self.name,
+            "model": self.model,
+            **asdict(self._rating),
+            "missing": self._missing,
+            "unseen_levels": self._unseen_levels,
+            "bonus_malus": self._bonus_malus,
+        }
+        return json.dumps(document, ensure_ascii=False, allow_nan=False)
+
+    @staticmethod
+    def from_json(text: str) -> Tariff:
+        try:
+            document = json.loads(text)
+            check_format(document["format_version"], "This tariff")
+            factors = [
+                Factor(**each | {"levels": tuple(each["levels"]), "cuts": _tuple(each["cuts"])})
+                for each in document["factors"]
+            ]
+            rating = Rating(
+                factors, Rates(**document["rates"]), document["class_cuts"], document["experience"]
+            )
+            rest = (document[key] for key in ("missing", "unseen_levels", "bonus_malus"))
+            return Tariff(document["name"], document["model"], rating, *rest)
+        except (ValueError, KeyError, TypeError) as error:
+            raise InputError(f"This is not a whole sparkrate tariff: {error!r}.") from None
+
+    def __repr__(self) -> str:
+        factors = ", ".join(factor.name for factor in self._rating.factors) or "no factors"
+        return f"<Tariff {self.name}: {self.model} ({self._rating.rates.family}) on {factors}>"
+
+
+def check_format(version: int, subject: str) -> None:
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{subject} has format {version}, and sparkrate {__version__} reads formats up to "
+            f"{FORMAT_VERSION}. Upgrade sparkrate."
+        )
+
+
+def _tuple(cuts: list[float] | None) -> tuple[float, ...] | None:
+    return None if cuts is None else tuple(cuts)

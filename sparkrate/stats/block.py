@@ -1,0 +1,179 @@
+"""A block: some rows of a portfolio, or some rating cells, as integer codes and numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import gammaln
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.integer[Any]]
+T = TypeVar("T")
+
+# Rows worked on at once: few enough to stay in cache, enough to outweigh the calls.
+CHUNK_ROWS = 131_072
+
+# The fold travels as one more code. No factor can have this name.
+FOLD = "\0fold"
+
+# What a rating cell keeps of its rows. With these sums, a Poisson model's coefficients,
+# likelihood, deviance, dispersion and validation errors are those of the rows themselves.
+ROW_SUMS = ("rows", "unexposed_rows", "exposure", "exposure_squared", "claim_amount")
+CLAIM_SUMS: dict[str, Callable[[Floats, Floats], Floats]] = {
+    "claim_count": lambda y, e: y,
+    "claims_squared": lambda y, e: y * y,
+    "claims_times_exposure": lambda y, e: y * e,
+    "claims_squared_per_exposure": lambda y, e: y * y / e,
+    "claims_log_frequency": lambda y, e: y * np.log(y / e),
+    "poisson_constant": lambda y, e: y * np.log(e) - gammaln(y + 1),
+}
+SUMS = (*ROW_SUMS, *CLAIM_SUMS)
+
+_ALL = slice(None)
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Columns of equal length: `codes` number each factor's levels, `values` hold the rest.
+
+    Rows have `exposure` and `claim_count`, and may have `claim_amount`, a `multiplicity` and
+    hashed group keys. Cells have every one of SUMS.
+    """
+
+    codes: dict[str, Integers]
+    values: dict[str, NDArray[Any]]
+
+    def __len__(self) -> int:
+        return len(self.values["exposure"])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Block, (self.codes, self.values)  # without what is cached
+
+    @property
+    def is_summed(self) -> bool:
+        return "rows" in self.values
+
+    @property
+    def nbytes(self) -> int:
+        return sum(column.nbytes for column in (*self.codes.values(), *self.values.values()))
+
+    def take(self, rows: slice | Integers) -> Block:
+        def pick(column: NDArray[Any]) -> NDArray[Any]:
+            return column[rows] if isinstance(rows, slice) else column.take(rows)
+
+        return Block(
+            {name: pick(column) for name, column in self.codes.items()},
+            {name: pick(column) for name, column in self.values.items()},
+        )
+
+    def chunks(self) -> Iterator[Block]:
+        for start in range(0, len(self), CHUNK_ROWS):
+            yield self.take(slice(start, start + CHUNK_ROWS))
+
+    def recode(self, new_codes: Mapping[str, Integers]) -> Block:
+        """`new_codes[factor][old]` is the code that replaces `old`."""
+        recoded = {name: translate(self.codes[name], table) for name, table in new_codes.items()}
+        return Block({**self.codes, **recoded}, self.values)
+
+    @staticmethod
+    def concatenate(blocks: Sequence[Block]) -> Block:
+        first = blocks[0]
+        if len(blocks) == 1:
+            return first
+        return Block(
+            {name: np.concatenate([each.codes[name] for each in blocks]) for name in first.codes},
+            {name: np.concatenate([each.values[name] for each in blocks]) for name in first.values},
+        )
+
+    def dot(self, name: str, weights: Floats | None = None) -> float:
+        """One of SUMS over the whole block, each row or cell times its weight."""
+        where, terms = self._terms(name)
+        return float(terms.sum() if weights is None else terms @ weights[where])
+
+    def tally(self, name: str, index: Integers, size: int) -> Floats:
+        """One of SUMS for each value of `index`."""
+        if name == "rows" and not {"rows", "multiplicity"} & self.values.keys():
+            return np.bincount(index, minlength=size).astype(float)
+        where, terms = self._terms(name)
+        return np.bincount(index[where], terms, size).astype(float, copy=False)
+
+    def _terms(self, name: str) -> tuple[slice | Integers, Floats]:
+        """Where a sum's terms are not zero, and those terms. Most rows have no claim."""
+        if self.is_summed:
+            return _ALL, self.values[name]
+        exposure = self.values["exposure"]
+        where: slice | Integers = _ALL
+        if name in CLAIM_SUMS:
+            where, claims, exposure = self._with_claims
+            terms = CLAIM_SUMS[name](claims, exposure)
+        elif name == "unexposed_rows":
+            where = self._unexposed
+            terms = np.ones(len(where))
+        elif name == "exposure_squared":
+            terms = exposure * exposure
+        elif name == "rows":
+            terms = np.ones(len(self))
+        elif name in self.values:
+            terms = self.values[name]
+        else:
+            return np.empty(0, np.intp), np.empty(0)
+        multiplicity = self.values.get("multiplicity")
+        return where, terms if multiplicity is None else terms * multiplicity[where]
+
+    @cached_property
+    def _with_claims(self) -> tuple[Integers, Floats, Floats]:
+        counts = self.values["claim_count"]
+        where = np.flatnonzero(counts > 0)
+        return where, counts[where].astype(float), self.values["exposure"][where]
+
+    @cached_property
+    def _unexposed(self) -> Integers:
+        return np.flatnonzero(self.values["exposure"] == 0)
+
+
+class Blocks(Protocol):
+    """All the blocks of a portfolio, wherever they are."""
+
+    def sum(self, of_block: Callable[[Block], T]) -> T:
+        """One pass: the results for all blocks, added by `add`."""
+        ...
+
+
+def add(left: Any, right: Any) -> Any:
+    """Adds the results of two blocks, through lists and dictionaries."""
+    if isinstance(left, list):
+        return [add(*pair) for pair in zip(left, right, strict=True)]
+    if isinstance(left, dict):
+        return {**left, **right, **{k: add(left[k], right[k]) for k in left if k in right}}
+    return None if left is None else left + right
+
+
+def code_type(levels: int) -> np.dtype[Any]:
+    return np.min_scalar_type(max(levels - 1, 0))
+
+
+def translate(codes: Integers, table: Integers) -> Integers:
+    if np.array_equal(table, np.arange(len(table))):
+        return codes.astype(table.dtype, copy=False)
+    if codes.dtype == table.dtype == np.uint8:  # `take` would first widen every code to 8 bytes
+        translated = codes.tobytes().translate(table.tobytes().ljust(256, b"\0"))
+        return np.frombuffer(translated, np.uint8)
+    return table.take(codes)
+
+
+def joint_code(codes: Sequence[Integers], sizes: Sequence[int]) -> Integers:
+    """Numbers the combinations of levels, the last factor varying fastest."""
+    combinations = 1
+    joint = codes[0]
+    for position, (code, size) in enumerate(zip(codes, sizes, strict=True)):
+        combinations *= size
+        if position:  # in the narrowest type, which is the fastest
+            narrowest = code_type(combinations + 1) if combinations < 2**32 else np.int64
+            joint = np.multiply(joint, size, dtype=narrowest, casting="unsafe")
+            np.add(joint, code, out=joint, casting="unsafe")
+    return joint.astype(np.intp, copy=False)

@@ -1,0 +1,43 @@
+"""Brings the rows of each group together, for groups too many to number on the driver."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from sparkrate.stats.block import Block, Integers
+
+GROUP = "group"
+
+
+def split_by_key(block: Block, key: str, buckets: int) -> Iterator[tuple[int, Block]]:
+    """The block's rows by bucket. All rows with one hashed key share a bucket."""
+    high_bits = block.values[key] >> np.uint64(32)
+    bucket = (high_bits * np.uint64(buckets) >> np.uint64(32)).astype(np.min_scalar_type(buckets))
+    order = np.argsort(bucket, kind="stable")
+    start = 0
+    for number, size in enumerate(np.bincount(bucket, minlength=buckets)):
+        if size:
+            yield number, block.take(order[start : start + size])
+        start += size
+
+
+def number_groups(pieces: Sequence[Block], key: str) -> Block:
+    """One block in order of group, with GROUP counting from 0 in the place of the key."""
+    block = Block.concatenate(pieces)
+    block = block.take(np.argsort(block.values[key]))
+    keys = block.values.pop(key)
+    group = np.zeros(len(block), np.uint32)
+    np.cumsum(keys[1:] != keys[:-1], out=group[1:])
+    return Block(block.codes, {**block.values, GROUP: group})
+
+
+def whole_groups(block: Block, rows: int, groups: int) -> Iterator[tuple[Block, Integers]]:
+    """Chunks of about `rows` rows and at most `groups` groups, with each row's group from 0."""
+    group = block.values[GROUP]
+    start = 0
+    while start < len(block):
+        last = min(int(group[min(start + rows, len(block)) - 1]), int(group[start]) + groups - 1)
+        stop = int(np.searchsorted(group, np.uint32(last), side="right"))
+        index = np.subtract(group[start:stop], group[start], dtype=np.intp)
+        yield block.take(slice(start, stop)), index
+        start = stop

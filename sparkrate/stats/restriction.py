@@ -1,0 +1,94 @@
+"""Which parameters are free: base levels stay at 0, and pooled levels move together."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, sparse
+
+from sparkrate.stats.block import Floats, Integers
+
+HELD = -1
+
+
+@dataclass(frozen=True, eq=False)
+class Restriction:
+    """`free[i]` is the free parameter that parameter i equals, or HELD where it is 0."""
+
+    free: Integers
+
+    @property
+    def size(self) -> int:
+        return int(self.free.max(initial=HELD)) + 1
+
+    @cached_property
+    def _gather(self) -> sparse.csr_array:
+        moving = np.flatnonzero(self.free != HELD)
+        entries = (np.ones(len(moving)), (self.free[moving], moving))
+        return sparse.csr_array(entries, (self.size, len(self.free)))
+
+    def expand(self, values: Floats) -> Floats:
+        return np.append(values, 0.0)[self.free]
+
+    def expand_matrix(self, matrix: Floats) -> Floats:
+        return np.pad(matrix, (0, 1))[np.ix_(self.free, self.free)]
+
+    def reduce(self, gradient: Floats) -> Floats:
+        return self._gather @ gradient
+
+    def reduce_matrix(self, information: Floats) -> Floats:
+        return self._gather @ (self._gather @ information).T
+
+    def average(self, parameters: Floats) -> Floats:
+        """The free values of parameters that obey the restriction, or nearly so."""
+        return self.reduce(parameters) / self.reduce(np.ones(len(self.free)))
+
+    def nearest(self, parameters: Floats, information: Floats) -> Floats:
+        """The parameters that obey the restriction and change the predictions least."""
+        kept = self.average(parameters)
+        shortfall = parameters - self.expand(kept)
+        if shortfall.any():
+            gram = self.reduce_matrix(information)
+            gram[np.diag_indices_from(gram)] *= 1 + 1e-9  # aliased columns may still be there
+            kept += np.linalg.solve(gram, self.reduce(information @ shortfall))
+        return self.expand(kept)
+
+    def without(self, dropped: Sequence[int]) -> Restriction:
+        """Holds these free parameters at 0 too."""
+        kept = np.ones(self.size + 1, bool)
+        kept[[*dropped, HELD]] = False
+        return Restriction(np.where(kept, np.cumsum(kept) - 1, HELD)[self.free])
+
+    @staticmethod
+    def join(parts: Sequence[Restriction]) -> Restriction:
+        starts = np.cumsum([0, *(part.size for part in parts)])
+        shifted = [
+            np.where(part.free == HELD, HELD, part.free + start)
+            for part, start in zip(parts, starts, strict=False)
+        ]
+        return Restriction(np.concatenate(shifted))
+
+
+def dependent_columns(gram: Floats, tolerance: float, scale: Floats | None = None) -> list[int]:
+    """The columns that those before them explain, up to `tolerance` of their `scale`.
+
+    There is no pivoting: the order in which terms were declared decides which one is kept.
+    """
+    scale = np.diag(gram) if scale is None else scale
+    root = np.sqrt(np.where(scale > 0, scale, 1.0))
+    unit = gram / root / root[:, None]
+    factor, failed = linalg.lapack.dpotrf(unit, lower=True)
+    if not failed and np.diag(factor).min(initial=1.0) ** 2 > tolerance:
+        return []
+    factor = np.zeros_like(unit)
+    dependent = []
+    for column in range(len(unit)):
+        left_over = unit[column:, column] - factor[column:, :column] @ factor[column, :column]
+        if left_over[0] > tolerance:
+            factor[column:, column] = left_over / np.sqrt(left_over[0])
+        else:
+            dependent.append(column)
+    return dependent

@@ -1,0 +1,190 @@
+"""Newton's method, which for a GLM is IRLS.
+
+A fit is a generator: it yields the point that it wants evaluated, and is sent the sums. So it
+knows nothing of where the data is, and `in_lockstep` can serve many fits with each pass.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Generator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+from scipy import linalg
+
+from sparkrate.stats.block import Floats
+from sparkrate.stats.likelihood import Point, Sums
+from sparkrate.stats.restriction import Restriction
+
+T = TypeVar("T")
+Fitting = Generator[Point, Sums, T]
+
+# A fit ends when the log-likelihood has no more than this left to gain, and its step is small.
+GAIN_TOLERANCE = 1e-8
+STEP_TOLERANCE = 1e-9
+# A fold's parameters only feed its validation error, which barely moves with them.
+FOLD_TOLERANCE = 1e-7
+# A parameter that still moves this far for no gain is on its way to infinity.
+RUNAWAY_STEP = 0.05
+LONGEST_STEP = 4.0
+HALVINGS = 30
+# Information from an earlier point is kept while each step shrinks by at least this factor.
+CONTRACTION = 0.15
+# The information matrices of one pass may fill this many bytes.
+PASS_BYTES = 2**27
+
+
+@dataclass(frozen=True)
+class Solution:
+    parameters: Floats
+    restriction: Restriction
+    log_likelihood: float
+    information: Floats  # at the solution, unless it was reused
+    iterations: int
+    converged: bool
+    runaway: Floats  # the last step of each parameter that has no finite optimum, otherwise 0
+    at_poisson_limit: bool = False
+
+    @cached_property
+    def covariance(self) -> Floats:
+        solve, _ = _factorise(self.restriction.reduce_matrix(self.information))
+        return self.restriction.expand_matrix(solve(np.eye(self.restriction.size)))
+
+
+def newton(
+    start: Floats,
+    restriction: Restriction,
+    *,
+    max_iterations: int,
+    held_out: int | None = None,
+    first_sums: Sums | None = None,
+    nearby_information: Floats | None = None,
+) -> Fitting[Solution]:
+    """Maximises the log-likelihood.
+
+    With `nearby_information`, as a fold has from the full fit, passes return only gradients
+    for as long as that matrix makes the steps shrink fast.
+    """
+    reuse = nearby_information is not None
+    values = restriction.average(start)
+    sums = first_sums or (yield Point(restriction.expand(values), held_out, not reuse))
+    information = nearby_information
+    solve: Callable[[Floats], Floats] | None = None
+    last_length = np.inf
+    converged = False
+    runaway = np.zeros(restriction.size)
+    iteration = 0
+
+    while iteration < max_iterations and _is_finite(sums):
+        iteration += 1
+        fresh = sums.information is not None
+        if fresh or solve is None:
+            information = sums.information if fresh else information
+            assert information is not None
+            solve, concave = _factorise(restriction.reduce_matrix(information))
+        gradient = restriction.reduce(sums.gradient)
+        step = solve(gradient)
+        gain, length = float(gradient @ step / 2), float(np.abs(step).max(initial=0))
+        shrinkage = length / last_length
+
+        if _is_last_step(gain, length, shrinkage if iteration > 1 else 1.0, fresh, reuse):
+            values, converged = values + step, True
+            sums = Sums(sums.log_likelihood + gain, sums.gradient, sums.information)
+            break
+        if fresh and gain < GAIN_TOLERANCE and length > RUNAWAY_STEP:
+            runaway, converged = np.where(np.abs(step) > RUNAWAY_STEP, step, 0.0), True
+            break
+
+        refresh = not reuse or shrinkage > CONTRACTION or not concave
+        step *= min(1.0, LONGEST_STEP / length)
+        rounding = 1e-13 * (1 + abs(sums.log_likelihood))
+        for _ in range(HALVINGS):
+            trial = yield Point(restriction.expand(values + step), held_out, refresh)
+            if _is_finite(trial) and trial.log_likelihood >= sums.log_likelihood - rounding:
+                break
+            step /= 2
+            refresh = True
+        else:
+            break
+        values, sums, last_length = values + step, trial, length
+
+    information = sums.information if sums.information is not None else information
+    assert information is not None
+    return Solution(
+        restriction.expand(values),
+        restriction,
+        sums.log_likelihood,
+        information,
+        iteration,
+        converged,
+        restriction.expand(runaway),
+    )
+
+
+def _is_last_step(gain: float, length: float, shrinkage: float, fresh: bool, reuse: bool) -> bool:
+    """Whether both the likelihood and the parameters will have settled after this step."""
+    if reuse and shrinkage < CONTRACTION:  # what the step leaves over, at the rate seen so far
+        return length * shrinkage < FOLD_TOLERANCE and gain * shrinkage**2 < GAIN_TOLERANCE
+    at_rounding_error = fresh and shrinkage > 0.5 and gain < GAIN_TOLERANCE**2 and length < 1e-4
+    return gain < GAIN_TOLERANCE and (length < STEP_TOLERANCE or at_rounding_error)
+
+
+def _is_finite(sums: Sums) -> bool:
+    parts = (sums.log_likelihood, sums.gradient, sums.information)
+    return all(part is None or np.isfinite(part).all() for part in parts)
+
+
+def _factorise(information: Floats) -> tuple[Callable[[Floats], Floats], bool]:
+    """A solver for the information, and whether that matrix is positive definite.
+
+    Where it is not, as for a mixture far from its optimum, each direction's curvature counts
+    by its size, so that the step still leads uphill. Flat directions get no step.
+    """
+    diagonal = np.abs(np.diag(information))
+    scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+    unit = information * scale * scale[:, None]
+    factor, failed = linalg.lapack.dpotrf(unit, lower=True)
+    concave = not failed and np.diag(factor).min(initial=1.0) > 3e-8
+    if not concave:
+        curvature, directions = linalg.eigh(unit)
+        size = np.abs(curvature)
+        inverse = np.divide(1, size, out=np.zeros_like(size), where=size > 1e-14)
+
+    def solve(right: Floats) -> Floats:
+        scaled = (right.T * scale).T
+        if concave:
+            solved = linalg.cho_solve((factor, True), scaled, check_finite=False)
+        else:
+            solved = (directions * inverse) @ (directions.T @ scaled)
+        return (solved.T * scale).T
+
+    return solve, concave
+
+
+def in_lockstep(
+    fits: Sequence[Fitting[T]], evaluate: Callable[[Sequence[Point]], list[Sums]]
+) -> list[T]:
+    """Runs the fits side by side, with one evaluation for all the points that they wait on."""
+    results: dict[int, T] = {}
+    waiting: dict[int, Point] = {}
+
+    def advance(index: int, sums: Sums | None) -> None:
+        try:
+            waiting[index] = next(fits[index]) if sums is None else fits[index].send(sums)
+        except StopIteration as finished:
+            results[index] = finished.value
+
+    for index in range(len(fits)):
+        advance(index, None)
+    while waiting:
+        batch, room = [], PASS_BYTES
+        for index, point in waiting.items():
+            if room > 0 or not point.information:
+                batch.append(index)
+                room -= 8 * len(point.parameters) ** 2 * point.information
+        points = [waiting.pop(index) for index in batch]
+        for index, sums in zip(batch, evaluate(points), strict=True):
+            advance(index, sums)
+    return [results[index] for index in range(len(fits))]

@@ -1,0 +1,199 @@
+"""Runs. Delta has no transaction across tables, so a run exists once its row is in `runs`."""
+
+from __future__ import annotations
+
+import json
+import secrets
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import asdict, replace
+from datetime import UTC, datetime
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import pyarrow as pa
+
+from sparkrate.errors import InputError, suggest
+from sparkrate.portfolio.ledger import Ledger
+from sparkrate.portfolio.source import Source, without_credentials
+from sparkrate.progress import Stages
+from sparkrate.rating.tariff import Tariff, check_format
+from sparkrate.runtime.session import spark_session
+from sparkrate.spec.model import Spec
+from sparkrate.store.delta import Tables
+from sparkrate.version import FORMAT_VERSION, __version__
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame
+
+_TEXT, _TIME = pa.string(), pa.timestamp("us", "UTC")
+_ACCOUNTS = [
+    (f"{measure}_{account}", pa.int64() if measure == "rows" else pa.float64())
+    for measure in ("rows", "exposure", "claims", "amount")
+    for account in ("read", "used", "rejected")
+]
+RUNS_SCHEMA = pa.schema(
+    [
+        *((name, _TEXT) for name in ("kind", "name", "tariff_run_id", "model")),
+        *((name, _TIME) for name in ("started_at", "finished_at")),
+        *_ACCOUNTS,
+        ("warnings", pa.list_(_TEXT)),
+        ("mode", _TEXT),
+        ("passes", pa.int32()),
+        ("stage_seconds", pa.map_(_TEXT, pa.float64())),
+        ("input_versions", pa.map_(_TEXT, _TEXT)),
+        ("package_version", _TEXT),
+        ("format_version", pa.int32()),
+        ("spec", _TEXT),
+        ("summary", _TEXT),
+    ]
+)
+
+
+class Run:
+    """A published fit or score."""
+
+    def __init__(self, tables: Tables, record: Mapping[str, Any]) -> None:
+        check_format(record["format_version"], f"Run {record['run_id']} in {tables.label}")
+        self._tables, self._record = tables, record
+        self._summary: dict[str, Any] = json.loads(record["summary"])
+
+    @property
+    def run_id(self) -> str:
+        return str(self._record["run_id"])
+
+    @property
+    def kind(self) -> str:
+        """Either "fit" or "score"."""
+        return str(self._record["kind"])
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self._record["warnings"])
+
+    @property
+    def table_names(self) -> list[str]:
+        return ["runs", *self._summary["tables"]]
+
+    def table(self, name: str) -> DataFrame:
+        """This run's rows of a table, as a Spark DataFrame."""
+        if name not in self.table_names:
+            advice = suggest(name, self.table_names)
+            raise InputError(f'A {self.kind} run has no table "{name}". {advice}')
+        return self._rows(name, self.run_id, self._summary["tables"].get(name, RUNS_SCHEMA.names))
+
+    @cached_property
+    def tariff(self) -> Tariff:
+        """The tariff that this run fitted, or that it scored with."""
+        run_id = self._record["tariff_run_id"]
+        tariff = Tariff.from_json(self._rows("tariffs", run_id, ["tariff"]).collect()[0].tariff)
+
+        def effects() -> DataFrame:
+            rows = self._rows("random_effects", run_id, ["model", "level", "effect"])
+            return rows.where(rows["model"] == tariff.model)
+
+        return replace(tariff, _effects=effects)
+
+    def __repr__(self) -> str:
+        record = self._record
+        return f"<Run {self.run_id}: {self.kind} of {record['name']}, model {record['model']}>"
+
+    def _history(self) -> DataFrame:
+        """All runs of the spec, the latest first."""
+        runs = self._tables.read("runs")
+        assert runs is not None
+        own = runs.where(runs["name"] == self._record["name"])
+        columns = ("run_id", "kind", "finished_at", "model", "rows_used", "rows_rejected")
+        return own.orderBy(own["finished_at"].desc()).select(*columns)
+
+    def _rows(self, name: str, run_id: str, columns: list[str]) -> DataFrame:
+        frame = self._tables.read(name)
+        if frame is None:
+            raise InputError(f"The table {name} is gone from {self._tables.label}. Restore it.")
+        return frame.where(frame["run_id"] == run_id).select(*(f"`{c}`" for c in columns), "run_id")
+
+
+class Draft:
+    """A run under way."""
+
+    def __init__(self, tables: Tables, spec: Spec, kind: str) -> None:
+        self.started_at = datetime.now(UTC)
+        self.run_id = f"{self.started_at:%Y%m%d-%H%M%S}-{secrets.token_hex(3)}"
+        self.stages = Stages()
+        self._tables, self._spec, self._kind = tables, spec, kind
+        self._written: dict[str, list[str]] = {}
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception:
+            self._tables.discard(self._written, self.run_id)
+            raise
+
+    def write(self, frames: Mapping[str, DataFrame]) -> None:
+        self._written |= {name: frame.columns for name, frame in frames.items()}
+        self._tables.append_all(frames, self.run_id)
+
+    def publish(
+        self, ledger: Ledger, sources: list[Source], summary: Mapping[str, Any], **facts: Any
+    ) -> Run:
+        accounts = {"read": ledger.read, "used": ledger.used, "rejected": ledger.rejected}
+        record = {
+            "kind": self._kind,
+            "name": self._spec.name,
+            "tariff_run_id": self.run_id,
+            "started_at": self.started_at,
+            "finished_at": datetime.now(UTC),
+            **{
+                f"{measure}_{account}": round(value) if measure == "rows" else value
+                for account, totals in accounts.items()
+                for measure, value in asdict(totals).items()
+            },
+            "stage_seconds": list(self.stages.seconds.items()),
+            "input_versions": list({source.label: source.version for source in sources}.items()),
+            "package_version": __version__,
+            "format_version": FORMAT_VERSION,
+            "spec": _as_json(self._spec),
+            "summary": json.dumps(
+                {**summary, "ledger": ledger.as_json(), "tables": self._written}, allow_nan=False
+            ),
+            **facts,
+        }
+        row = spark_session().createDataFrame(pa.Table.from_pylist([record], RUNS_SCHEMA))
+        self._tables.append("runs", row, self.run_id)
+        return Run(self._tables, {**record, "run_id": self.run_id})
+
+
+def find_run(tables: Tables, name: str, kind: str | None, run_id: str | None = None) -> Run | None:
+    """The run with this id, or else the spec's latest of this kind."""
+    from pyspark.sql import functions as F
+
+    runs = tables.read("runs")
+    if runs is None:
+        return None
+    runs = runs.where(F.col("run_id") == run_id if run_id else F.col("name") == name)
+    if kind is not None and not run_id:
+        runs = runs.where(F.col("kind") == kind)
+    latest = runs.orderBy(F.desc("finished_at")).limit(1).toArrow().to_pylist()
+    return Run(tables, latest[0]) if latest else None
+
+
+def require_run(tables: Tables, name: str, kind: str | None, run_id: str | None = None) -> Run:
+    if run := find_run(tables, name, kind, run_id):
+        return run
+    if run_id:
+        raise InputError(
+            f'{tables.label} has no run "{run_id}". `sparkrate show SPEC runs` lists them.'
+        )
+    step = kind or "fit"
+    raise InputError(f'{tables.label} has no {step} of "{name}" yet. Run `sparkrate {step}` first.')
+
+
+def _as_json(spec: Spec) -> str:
+    entries = spec.model_dump(mode="json", by_alias=True, exclude_unset=True)
+    sources = [(entries.get(section) or {}).get("source") for section in ("policies", "claims")]
+    for place in (entries["output"], *sources):
+        if place and place.get("path"):
+            place["path"] = without_credentials(place["path"])
+    return json.dumps(entries, ensure_ascii=False)
