@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from sparkrate.errors import SparkrateError
 from sparkrate.portfolio.encoder import POLICY
 from sparkrate.portfolio.portfolio import Portfolio
 from sparkrate.runtime.dataset import Dataset
@@ -30,6 +31,8 @@ def fit_alpha(totals: Dataset[Floats], expected_row: int = 1) -> float:
 
     fit = newton(np.zeros(1), Restriction(np.zeros(1, int)), max_iterations=200)
     (solution,) = in_lockstep([fit], evaluate)
+    if not solution.converged:
+        raise SparkrateError("The heterogeneity between groups could not be estimated.")
     if solution.runaway.any() or solution.log_likelihood < LEAST_GAIN:
         return float("inf")
     return float(np.exp(solution.parameters[0]))

@@ -99,10 +99,11 @@ def newton(
 
         refresh = not reuse or shrinkage > CONTRACTION or not concave
         step *= min(1.0, LONGEST_STEP / length)
-        rounding = 1e-13 * (1 + abs(sums.log_likelihood))
+        rounding = 10 * GAIN_TOLERANCE + 1e-13 * abs(sums.log_likelihood)
         for _ in range(HALVINGS):
             trial = yield Point(restriction.expand(values + step), held_out, refresh)
-            if _is_finite(trial) and trial.log_likelihood >= sums.log_likelihood - rounding:
+            enough = sums.log_likelihood + 1e-4 * gradient @ step - rounding  # Armijo's rule
+            if _is_finite(trial) and trial.log_likelihood >= enough:
                 break
             step /= 2
             refresh = True

@@ -1,0 +1,164 @@
+"""However the portfolio is stored or saved, it reads as the same cells."""
+
+import gzip
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from sparkrate import InputError
+from sparkrate.portfolio import csv_files
+from sparkrate.portfolio.inputs import Inputs
+from sparkrate.spec.load import load_spec
+from tests.support import portfolio, read, spec_for
+
+DATA = portfolio(300).replace({"zone": {"a": "Škåne", "b": 'the "b", or; so'}}).assign(note="x")
+DATA["claim_amount"] *= 10
+CSV = DATA.to_csv(index=False)
+pytestmark = pytest.mark.usefixtures("spark")
+
+
+def assert_reads_as_data(source, **policies):
+    found = read(spec_for(source, policies=policies))
+    assert found.ledger.read.rows == len(DATA)
+    assert found.ledger.used.amount == pytest.approx(DATA.claim_amount.sum())
+    by_zone = DATA.groupby("zone").exposure.sum().to_dict()
+    exposure = found.experience["zone"].without(None)[0]
+    assert dict(zip(found.factors["zone"].levels, exposure, strict=True)) == pytest.approx(by_zone)
+
+
+def dressed(amounts):
+    return DATA.assign(claim_amount=DATA.claim_amount.map(amounts))
+
+
+FORMS = {
+    "plain": CSV.encode(),
+    "byte-order mark and CRLF": CSV.replace("\n", "\r\n").encode("utf-8-sig"),
+    "utf-16 with tabs": DATA.to_csv(index=False, sep="\t").encode("utf-16"),
+    "windows-1252": CSV.encode("windows-1252"),
+    "semicolons and decimal commas": DATA.to_csv(index=False, sep=";", decimal=",").encode(),
+    "pipes, all quoted": DATA.to_csv(index=False, sep="|", quoting=1).encode("utf-8-sig"),
+    "title and empty rows": f"Motor book,,,,,,,,,\nas at June\n\n{CSV},,,,,,,,,\n\n".encode(),
+    "header in another case": DATA.rename(columns=lambda c: f" {c.upper()} ")
+    .to_csv(index=False)
+    .encode(),
+    "line breaks in a field": DATA.assign(note="one\ntwo").to_csv(index=False).encode(),
+    "currency and thousands": dressed("${:,.2f}".format).to_csv(index=False).encode(),
+    "spaces around values": DATA.assign(zone=" " + DATA.zone + "\u00a0")
+    .to_csv(index=False)
+    .encode(),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_csv_as_people_save_it(tmp_path, form):
+    (tmp_path / "book [1].csv").write_bytes(FORMS[form])
+    assert_reads_as_data(tmp_path / "book [1].csv")
+
+
+def test_a_folder_or_glob_whose_files_order_their_columns_differently(tmp_path):
+    DATA[:100].to_csv(tmp_path / "a.csv", index=False)
+    (tmp_path / "b.csv.gz").write_bytes(
+        gzip.compress(DATA.iloc[100:, ::-1].to_csv(index=False).encode())
+    )
+    (tmp_path / "_SUCCESS").touch()
+    assert_reads_as_data(tmp_path)
+    assert_reads_as_data(tmp_path / "*.csv*")
+    DATA.drop(columns="fuel").to_csv(tmp_path / "c.csv", index=False)
+    with pytest.raises(InputError, match='differ in the columns "fuel"'):
+        read(spec_for(tmp_path))
+
+
+def test_parquet_delta_tables_and_uris(spark, tmp_path):
+    frame = spark.createDataFrame(DATA)
+    frame.write.partitionBy("fuel").parquet(str(tmp_path / "parquet"))
+    frame.write.format("delta").save(str(tmp_path / "delta"))
+    spark.sql(f"CREATE SCHEMA inputs LOCATION '{tmp_path}/inputs'")
+    frame.write.format("delta").partitionBy("fuel").saveAsTable("inputs.book")
+    DATA.to_csv(tmp_path / "book.csv", index=False)
+    for name in ("parquet", "delta", "book.csv"):
+        assert_reads_as_data(tmp_path / name)
+        assert_reads_as_data((tmp_path / name).as_uri())
+    assert_reads_as_data({"table": "inputs.book"})
+    with pytest.raises(InputError, match=r'no table "inputs\.boko"'):
+        read(spec_for({"table": "inputs.boko"}))
+
+
+@pytest.mark.parametrize("deletion_vectors", [False, True])
+def test_rows_deleted_from_a_delta_table_stay_deleted(spark, tmp_path, deletion_vectors):
+    writer = spark.createDataFrame(pd.concat([DATA, DATA.assign(id=-1)])).coalesce(1).write
+    writer.format("delta").option("delta.enableDeletionVectors", deletion_vectors).save(
+        str(tmp_path)
+    )
+    spark.sql(f"DELETE FROM delta.`{tmp_path}` WHERE id < 0")
+    assert_reads_as_data(tmp_path)
+    assert Inputs(load_spec(spec_for(tmp_path))).source.version == "delta:1"
+
+
+def test_a_large_file_is_read_in_parallel_and_keeps_its_row_numbers(spark, tmp_path, monkeypatch):
+    monkeypatch.setattr(csv_files, "WHOLE_FILE_BYTES", 0)
+    spark.conf.set("spark.sql.files.maxPartitionBytes", 4096)
+    try:
+        (tmp_path / "book.csv").write_text(CSV)
+        assert_reads_as_data(tmp_path / "book.csv")
+        DATA.assign(exposure=np.where(DATA.id == 250, "n/a", "1")).to_csv(
+            tmp_path / "book.csv", index=False
+        )
+        inputs = Inputs(load_spec(spec_for(tmp_path / "book.csv")))
+        assert inputs.source.frame.rdd.getNumPartitions() > 2
+        with pytest.raises(InputError, match='"n/a" in row 252'):
+            read(spec_for(tmp_path / "book.csv"))
+    finally:
+        spark.conf.unset("spark.sql.files.maxPartitionBytes")
+
+
+def with_exposure(text):
+    return DATA.assign(exposure=np.where(DATA.id.isin([15, 40]), text, "1"), claim_amount=0).to_csv(
+        index=False
+    )
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "is empty"),
+        (CSV.partition("\n")[0], "has no rows"),
+        (CSV.replace("exposure", "exposur"), 'no column "exposure".*Did you mean "exposur"'),
+        (CSV.replace("note", "zone"), '"zone", "zone" have one name'),
+        (CSV[:-12], "1 row with more or fewer fields than the header's 10.*row 301.*cut off"),
+        (CSV + "Total,,,,,250,,90,1000,\n", "1 row of totals"),
+        (with_exposure("n/a"), '"exposure" has 2 values .* "n/a" in row 17.*policies.missing'),
+        (with_exposure("1,234"), '"1,234" in row 17. Set policies.decimal'),
+        (with_exposure("1d"), '"1d" in row 17'),
+        ("PK\x03\x04", "is a workbook"),
+    ],
+    ids=lambda text: text[-25:],
+)
+def test_a_bad_file_is_explained(tmp_path, content, message):
+    (tmp_path / "book.csv").write_text(content)
+    with pytest.raises(InputError, match=f"book.csv.*{message}"):
+        read(spec_for(tmp_path / "book.csv"))
+
+
+def test_text_that_is_not_in_the_stated_encoding(tmp_path):
+    (tmp_path / "book.csv").write_bytes(FORMS["windows-1252"])
+    with pytest.raises(InputError, match=r"not UTF-8.*policies\.encoding: windows-1252"):
+        read(spec_for(tmp_path / "book.csv", policies={"encoding": "utf-8"}))
+
+
+def test_a_marker_listed_as_missing_rejects_the_row(tmp_path):
+    (tmp_path / "book.csv").write_text(with_exposure("n/a"))
+    ledger = read(spec_for(tmp_path / "book.csv", policies={"missing": ["n/a"]})).ledger
+    assert ledger.reasons["missing exposure"].rows == 2
+
+
+def test_absent_and_cut_off_files(tmp_path):
+    DATA.to_parquet(tmp_path / "book.parquet")
+    with pytest.raises(InputError, match=r'does not exist. Did you mean "book\.parquet"'):
+        read(spec_for(tmp_path / "bok.parquet"))
+    (tmp_path / "book.parquet").write_bytes((tmp_path / "book.parquet").read_bytes()[:-100])
+    with pytest.raises(InputError, match="not a whole Parquet file"):
+        read(spec_for(tmp_path / "book.parquet"))
+    (tmp_path / "book.csv.gz").write_bytes(gzip.compress(CSV.encode())[:-100])
+    with pytest.raises(InputError, match=r"book\.csv\.gz cannot be read"):
+        read(spec_for(tmp_path / "book.csv.gz"))

@@ -1,0 +1,120 @@
+"""One value is one level, in the fit's Arrow code and in scoring's Spark expressions alike."""
+
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import sparkrate
+from sparkrate.portfolio.hashing import folds_of, row_keys
+from sparkrate.rating import lookup
+from tests.support import relativities
+
+
+def fitted(values, **factor):
+    """The n-th value has n claims, so a score shows which level it took."""
+    data = pd.DataFrame({"f": values, "claim_count": np.arange(len(values)) + 1})
+    return sparkrate.fit_model(data, ["f"], factors={"f": factor})
+
+
+def scores(model, values):
+    return model.tariff.score(pd.DataFrame({"f": values})).frequency.round(9).fillna(-1).tolist()
+
+
+def test_codes_stay_as_typed_and_a_missing_value_is_a_level(spark, tmp_path):
+    codes = ["01234", "1234", "2A004", "NA", "", "1.10", "1.1"]
+    rows = "".join(f"{code},{count}\n" for count, code in enumerate(codes, 1))
+    (tmp_path / "book.csv").write_text("f,claim_count\n" + rows)
+    model = sparkrate.fit_model(tmp_path / "book.csv", ["f"])
+    assert list(relativities(model, "f")) == [
+        "1.1",
+        "1.10",
+        "01234",
+        "1234",
+        "2A004",
+        "NA",
+        "(missing)",
+    ]
+    assert scores(model, [*codes, None, " ", "001234"]) == [1, 2, 3, 4, 5, 6, 7, 5, 5, -1]
+    assert scores(model, [1234]) == [2]
+
+
+@pytest.mark.parametrize("map_entries", [200, 0], ids=["map", "join"])
+def test_one_number_is_one_level_whatever_its_type(spark, monkeypatch, map_entries):
+    monkeypatch.setattr(lookup, "MAP_ENTRIES", map_entries)
+    forms = [
+        ["1", "0.1", "20000000"],
+        ["1.0", "0.1", "20000000.00"],
+        [1.0, 0.1, 2e7],
+        np.array([1, 0.1, 2e7], np.float32),
+        [Decimal("1.00"), Decimal("0.10"), Decimal("20000000.00")],
+    ]
+    for form in forms:
+        model = fitted(form)
+        assert list(relativities(model, "f")) == ["0.1", "1", "20000000"]
+    for form in [*forms, ["1", "0.10", " 20000000 "]]:
+        assert scores(model, form) == [1, 2, 3]
+    assert scores(model, [1, 20_000_000, 2]) == [1, 3, -1]
+
+
+def test_case_and_spacing_do_not_make_a_level(spark):
+    model = fitted(["Île  Sud", "Île Sud ", "ÎLE SUD", 'it\'s `x` ${y} \\ "z"', "North"])
+    assert len(relativities(model, "f")) == 3
+    assert "Île Sud" in relativities(model, "f")
+    assert "differ only in case" in model.warnings[0]
+    assert scores(model, ["\tîle\u00a0sud", 'it\'s `x` ${y} \\ "z"', "NORTH"]) == [2, 4, 5]
+
+
+def test_booleans_and_categories(spark):
+    assert scores(fitted([True, False]), ["FALSE", "True"]) == [2, 1]
+    assert scores(fitted(["TRUE", "FALSE"]), [False, True]) == [2, 1]
+    assert scores(fitted(pd.Categorical(["x", None], ["unused", "x"])), ["x", None, "unused"]) == [
+        1,
+        2,
+        -1,
+    ]
+
+
+def test_a_cut_starts_a_band(spark):
+    model = fitted([20.999, 21, 26, np.nan], bands=[21, 26], base=22)
+    assert relativities(model, "f") == pytest.approx(
+        {"< 21": 0.5, "[21, 26)": 1, ">= 26": 1.5, "(missing)": 2}
+    )
+    assert scores(model, [-5, 21, 25.999, 26, np.nan]) == [1, 2, 2, 3, 4]
+    assert scores(model, ["21", "NA", "old"]) == [2, 4, -1]
+
+
+def test_the_base_is_the_level_with_most_exposure_unless_given():
+    assert relativities(fitted(["a", "b", "b"]), "f")["b"] == 1
+    assert relativities(fitted(["a", "b", "b"], base="A"), "f")["a"] == 1
+    with pytest.raises(sparkrate.InputError, match='no level "nort". Did you mean "north"'):
+        fitted(["north", "south"], base="nort")
+
+
+def keys(values):
+    return row_keys([pa.array(values)], 0, len(values)).tolist()
+
+
+@given(st.lists(st.integers(-(2**63) + 1, 2**63 - 1), min_size=1, max_size=8))
+def test_an_id_has_one_key_as_a_number_and_as_text(numbers):
+    texts = [f" {number}" for number in numbers]
+    small = [i for i, text in enumerate(texts) if len(text) <= 19 or numbers[i] > 0]
+    assert [keys(texts)[i] for i in small] == [keys(numbers)[i] for i in small]
+
+
+@given(st.lists(st.text("0123456789-Aé", min_size=1, max_size=40), min_size=1, max_size=12))
+def test_a_key_depends_on_its_own_text_alone(texts):
+    together = keys(texts)
+    assert together == [keys([text])[0] for text in texts]
+    assert len(set(together)) == len(set(texts))
+
+
+def test_rows_without_an_id_stand_alone_and_folds_are_even():
+    assert len(set(keys([None, None, "", "a", "a"]))) == 4
+    for ids in (np.arange(50_000) * 10, [f"POL-{number:09}" for number in range(50_000)]):
+        sizes = np.bincount(folds_of(np.array(keys(ids), np.uint64), 10, seed=0))
+        np.testing.assert_allclose(sizes, 5000, rtol=0.05)

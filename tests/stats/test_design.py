@@ -1,0 +1,41 @@
+import numpy as np
+import pytest
+
+from sparkrate.stats.block import Block, code_type
+from sparkrate.stats.design import Predictor
+
+SIZES = {"a": 7, "b": 22, "c": 2, "d": 300, "e": 1, "f": 12, "g": 256}
+ROWS = 2000
+
+
+def one_hot(block, terms):
+    return np.hstack([np.ones((ROWS, 1)), *(np.eye(SIZES[t])[block.codes[t]] for t in terms)])
+
+
+@pytest.mark.parametrize("crossed", [False, True])
+@pytest.mark.parametrize("terms", ["", "e", "a", "d", "ge", "abc", "fedcbag"])
+def test_products_equal_those_of_the_one_hot_matrix(terms, crossed):
+    random = np.random.default_rng(1)
+    codes = {
+        name: random.integers(size, size=ROWS, dtype=code_type(size))
+        for name, size in SIZES.items()
+    }
+    block, weights = Block(codes, {"exposure": np.ones(ROWS)}), random.normal(size=ROWS)
+    x, z = one_hot(block, terms), one_hot(block, "bf")
+    design = Predictor({t: SIZES[t] for t in terms}).design(block, crossed=crossed)
+    other = Predictor({t: SIZES[t] for t in "bf"}).design(block, crossed=True)
+    beta, group = random.normal(size=x.shape[1]), random.integers(9, size=ROWS)
+
+    square, cross = np.zeros((x.shape[1],) * 2), np.zeros((x.shape[1], z.shape[1]))
+    design.add_square(weights, square)
+    design.add_cross(weights, other, cross)
+
+    def check(ours, dense):
+        np.testing.assert_allclose(np.broadcast_to(ours, dense.shape), dense, atol=1e-10)
+
+    check(design.times(beta), x @ beta)
+    check(design.exp_times(beta), np.exp(x @ beta))
+    check(design.totals(weights), x.T @ weights)
+    check(design.totals_by(group, 9, weights), x.T @ (np.eye(9)[group] * weights[:, None]))
+    check(square, x.T @ (x * weights[:, None]))
+    check(cross, x.T @ (z * weights[:, None]))

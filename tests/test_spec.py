@@ -1,0 +1,95 @@
+import pytest
+
+from sparkrate import InputError
+from sparkrate.spec.load import load_spec, parse_override
+from tests.support import ROOT, spec_for
+
+TEXT = """\
+policies: {source: data/policies.csv, claim_count: n}
+factors:
+  country: {base: NO}
+  postcode: {base: 01}
+  région:
+frequency:
+  glm: {terms: [country, postcode]}
+"""
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "windows-1252"])
+def test_levels_stay_as_typed_and_paths_start_from_the_spec(tmp_path, encoding):
+    (tmp_path / "motor.yaml").write_text(TEXT, encoding, newline="\r\n")
+    spec = load_spec(tmp_path / "motor.yaml")
+    assert {k: v.base for k, v in spec.factors.items()} == {
+        "country": "NO",
+        "postcode": "01",
+        "région": None,
+    }
+    assert spec.policies.source.path == str(tmp_path / "data" / "policies.csv")
+    assert (spec.name, spec.output.path) == ("motor", str(tmp_path / "out" / "motor"))
+
+
+def test_overrides():
+    settings = [
+        "engine.mode=driver",
+        "factors.age.bands=[1, 2.5]",
+        "output=s3://b/a#1",
+        "risk_classes=false",
+    ]
+    spec = load_spec(spec_for(), dict(map(parse_override, settings)))
+    assert (spec.engine.mode, spec.factors["age"].bands) == ("driver", [1, 2.5])
+    assert (spec.output.path, spec.risk_classes) == ("s3://b/a#1", None)
+    with pytest.raises(InputError, match=r"key\.path=value"):
+        parse_override("engine.mode")
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        ({"risk_clases": {}}, 'risk_clases: there is no such key. Did you mean "risk_classes"?'),
+        (
+            {"factors.age.band": [1]},
+            'factors.age.band: there is no such key. Did you mean "bands"?',
+        ),
+        ({"policies.exposure": {"strat": "a"}}, 'Did you mean "start"?'),
+        ({"frequency.glm.terms": ["zoen"]}, '"zoen" is not under factors. Did you mean "zone"?'),
+        ({"frequency.glm.terms": ["age", "age"]}, '"age" is listed twice'),
+        ({"frequency.glm.family": "poison"}, 'Did you mean "poisson"?'),
+        ({"frequency.glm.zero_terms": ["age"]}, "poisson has no zero part"),
+        ({"frequency.glm.random": {"zone": "gamma"}}, "both a term and a random effect"),
+        ({"frequency": {}}, "frequency: needs at least one entry"),
+        ({"factors.age.bands": [30, 20]}, "cuts must rise, but 20 follows 30"),
+        ({"factors.age.bands": [".nan"]}, "factors.age.bands.0: should be a valid number"),
+        (
+            {"cross_validation.folds": "1"},
+            "cross_validation.folds: should be greater than or equal to 2",
+        ),
+        ({"bonus_malus.start": 6}, "start is 6, but levels run from 0 to 5"),
+        ({"claims.source": "claims.csv"}, "claims: takes the place of policies.claim_count"),
+        ({"policies.claim_count": None}, "name the column of claim counts"),
+        ({"engine": "driver"}, "engine: needs keys and values"),
+    ],
+)
+def test_a_mistake_is_named_with_its_key(overrides, message):
+    with pytest.raises(InputError) as error:
+        load_spec(spec_for(), overrides)
+    assert message in str(error.value)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (TEXT + "factors: {}\n", 'line 8: "factors" is given twice'),
+        ("policies:\n\tsource: a\n", "Indent with spaces"),
+        ("id,exposure\n1,1\n", "a spec is a YAML file"),
+        ("a: !!python/object/apply:os.getcwd []", "could not determine a constructor"),
+    ],
+)
+def test_text_that_is_no_spec(tmp_path, text, message):
+    (tmp_path / "spec.yaml").write_text(text)
+    with pytest.raises(InputError, match=message):
+        load_spec(tmp_path / "spec.yaml")
+
+
+@pytest.mark.parametrize("name", ["motorcycle", "belgium", "france"])
+def test_the_example_specs_load(name):
+    assert load_spec(ROOT / "conf" / f"{name}.yaml").name == name
