@@ -43,8 +43,8 @@ def test_missing_java(tmp_path):
 
 
 def test_missing_spark(tmp_path):
-    script = "import sys; sys.modules['pyspark'] = None; from sparkrate.cli.main import main; main(['jars'])"
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    script = "import sys; sys.modules['pyspark'] = None; import sparkrate.__main__"
+    done = subprocess.run([sys.executable, "-c", script, "jars"], capture_output=True, text=True)
     assert done.returncode == 1
     assert "sparkrate[spark]" in done.stderr
 

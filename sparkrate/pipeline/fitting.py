@@ -21,7 +21,7 @@ from sparkrate.rating.risk_classes import cut_points, describe_classes
 from sparkrate.rating.scoring import Rating
 from sparkrate.rating.tariff import Tariff
 from sparkrate.runtime.dataset import Workspace
-from sparkrate.runtime.session import spark_session
+from sparkrate.runtime.session import frame_of
 from sparkrate.spec.load import SpecSource, load_spec
 from sparkrate.store import results
 from sparkrate.store.delta import Tables
@@ -129,7 +129,7 @@ def _small_tables(
 
 
 def _frame(table: pa.Table) -> DataFrame:
-    return spark_session().createDataFrame(table).coalesce(1)
+    return frame_of(table).coalesce(1)
 
 
 def _candidates(contest: Contest) -> list[dict[str, Any]]:

@@ -14,7 +14,7 @@ from sparkrate.rating.effects import experience_effects, factor_effects
 from sparkrate.rating.scoring import Rating
 from sparkrate.rating.tariff import Tariff
 from sparkrate.runtime.dataset import Workspace
-from sparkrate.runtime.session import spark_session
+from sparkrate.runtime.session import frame_of
 from sparkrate.spec.load import validated
 from sparkrate.spec.model import Spec
 from sparkrate.store import results
@@ -69,7 +69,7 @@ class Model:
         """A Spark DataFrame, since there may be millions."""
         if self._rating.experience:
             return experience_effects(self._fitted, self._rating, self._inputs).drop("model")
-        return spark_session().createDataFrame(self._factor_effects).drop("model")
+        return frame_of(self._factor_effects).drop("model")
 
     @property
     def tariff(self) -> Tariff:

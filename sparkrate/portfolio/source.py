@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, ClassVar, Literal, Protocol
 
 from sparkrate.errors import InputError, listed, suggest
-from sparkrate.runtime.session import spark_session
+from sparkrate.runtime.session import frame_of
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -159,7 +159,7 @@ def source_of_table(table: pa.Table, label: str) -> Source:
             for each, array, type in zip(columns, table.columns, plain, strict=True)
         ]
         named = pa.table(arrays, names=[column.alias for column in columns])
-        return _aliased(spark_session().createDataFrame(named), columns, from_files=False)
+        return _aliased(frame_of(named), columns, from_files=False)
 
     columns = arrow_columns(table.schema)
     pieces = [

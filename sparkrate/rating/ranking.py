@@ -16,7 +16,7 @@ from sparkrate.portfolio.portfolio import Portfolio
 from sparkrate.rating.lookup import code_name, element, with_codes
 from sparkrate.rating.risk_classes import SAME_FREQUENCY, Bins, class_of
 from sparkrate.rating.scoring import Rating, risk_class
-from sparkrate.runtime.session import spark_session
+from sparkrate.runtime.session import frame_of
 from sparkrate.stats.block import FOLD, Block, code_type, joint_code
 from sparkrate.stats.compress import into_cells, merge_cells
 
@@ -106,7 +106,7 @@ class DriverRanking(Ranking):
 
     def _frame(self, block: Block) -> DataFrame:
         codes = {code: block.codes[name].astype(np.int32) for name, code in self._codes.items()}
-        frame = spark_session().createDataFrame(pa.table({**codes, **block.values}))
+        frame = frame_of(pa.table({**codes, **block.values}))
         return frame.coalesce(1 + len(block) // 250_000)
 
 
@@ -128,7 +128,7 @@ class SparkRanking(Ranking):
 
         cells = self._histogram["cells"].to_numpy()
         offsets = pa.table({"bin": self._histogram["bin"], "offset": np.cumsum(cells) - cells})
-        joined = self._cells.join(F.broadcast(spark_session().createDataFrame(offsets)), "bin")
+        joined = self._cells.join(F.broadcast(frame_of(offsets)), "bin")
         in_bin = Window.partitionBy("bin").orderBy("frequency", *self._codes.values())
         ranked = joined.withColumns(
             {

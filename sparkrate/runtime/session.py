@@ -17,7 +17,8 @@ from sparkrate.runtime import machine
 from sparkrate.runtime.jars import delta_jars
 
 if TYPE_CHECKING:
-    from pyspark.sql import SparkSession
+    import pyarrow as pa
+    from pyspark.sql import DataFrame, SparkSession
 
 DELTA_SETTINGS = {
     "spark.sql.extensions": "io.delta.sql.DeltaSparkSessionExtension",
@@ -50,6 +51,11 @@ def spark_session() -> SparkSession:
     if _submitted():
         return _start_submitted()
     return _start_local()
+
+
+def frame_of(table: pa.Table) -> DataFrame:
+    # Spark returns no rows at all for a table whose first chunk is empty.
+    return spark_session().createDataFrame(table.combine_chunks())
 
 
 def on_one_machine() -> bool:

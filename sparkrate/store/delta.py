@@ -14,7 +14,7 @@ from sparkrate.runtime.session import spark_session
 from sparkrate.spec.model import Output
 
 if TYPE_CHECKING:
-    from pyspark.sql import DataFrame
+    from pyspark.sql import DataFrame, DataFrameWriter
 
 # Off, so that engines other than Spark can read the tables.
 _PROPERTIES = {"delta.enableDeletionVectors": "false", "delta.columnMapping.mode": "none"}
@@ -79,13 +79,15 @@ class Tables:
     def append(self, name: str, frame: DataFrame, run_id: str) -> None:
         from pyspark.sql import functions as F
 
-        writer = frame.withColumn("run_id", F.lit(run_id)).write.format("delta").mode("append")
-        # Specs that share an output have different factors, so columns may be added.
-        writer = writer.partitionBy("run_id").options(mergeSchema="true", **_PROPERTIES)
-        if self._folder is None:
-            writer.saveAsTable(self._table(name))
-        else:
-            writer.save(f"{self._folder}/{name}")
+        frame = frame.withColumn("run_id", F.lit(run_id))
+        if self._folder is not None:
+            _writer(frame).save(f"{self._folder}/{name}")
+            return
+        if self.read(name) is None:  # apart, since creating a table loses what `observe` counts
+            _writer(spark_session().createDataFrame([], frame.schema)).saveAsTable(
+                self._table(name)
+            )
+        _writer(frame).saveAsTable(self._table(name))
 
     def append_all(self, frames: Mapping[str, DataFrame], run_id: str) -> None:
         """Side by side, since a small write spends its time on one thread of the driver."""
@@ -98,7 +100,9 @@ class Tables:
             table = _quote(f"{self._folder}/{name}") if self._folder else None
             target = f"delta.{table}" if table else self._table(name)
             with suppress(Exception):
-                spark_session().sql(f"DELETE FROM {target} WHERE run_id = :id", {"id": run_id})
+                # Delta's DELETE takes no parameters, and in hexadecimal any id stays text.
+                wanted = f"CAST(X'{run_id.encode().hex()}' AS STRING)"
+                spark_session().sql(f"DELETE FROM {target} WHERE run_id = {wanted}")
 
     @property
     def _quoted_schema(self) -> str:
@@ -114,6 +118,12 @@ class Tables:
         except Exception as error:  # with Delta, the complaint is only that there is no path
             if "DATA_SOURCE_NOT_FOUND" in str(error) or "ClassNotFound" in str(error):
                 raise SparkrateError(_NO_DELTA) from None
+
+
+def _writer(frame: DataFrame) -> DataFrameWriter:
+    writer = frame.write.format("delta").mode("append").partitionBy("run_id")
+    # Specs that share an output have different factors, so columns may be added.
+    return writer.options(mergeSchema="true", **_PROPERTIES)
 
 
 def _quote(name: str) -> str:

@@ -18,7 +18,7 @@ from sparkrate.portfolio.ledger import Ledger
 from sparkrate.portfolio.source import Source, without_credentials
 from sparkrate.progress import Stages
 from sparkrate.rating.tariff import Tariff, check_format
-from sparkrate.runtime.session import spark_session
+from sparkrate.runtime.session import frame_of
 from sparkrate.spec.model import Spec
 from sparkrate.store.delta import Tables
 from sparkrate.version import FORMAT_VERSION, __version__
@@ -160,7 +160,7 @@ class Draft:
             ),
             **facts,
         }
-        row = spark_session().createDataFrame(pa.Table.from_pylist([record], RUNS_SCHEMA))
+        row = frame_of(pa.Table.from_pylist([record], RUNS_SCHEMA))
         self._tables.append("runs", row, self.run_id)
         return Run(self._tables, {**record, "run_id": self.run_id})
 

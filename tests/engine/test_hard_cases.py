@@ -156,7 +156,7 @@ def test_no_claims_at_all():
 def test_an_id_as_a_factor_is_refused():
     with pytest.raises(sparkrate.InputError, match=r'"id" has more than 50,000 values.*random'):
         fit(portfolio(60_000), ["id"])
-    with pytest.raises(sparkrate.InputError, match="limit is 5,000. id has 6,000"):
+    with pytest.raises(sparkrate.InputError, match=r"limit is 5,000\. id has 6,000"):
         fit(portfolio(6_000), ["id"])
 
 

@@ -163,7 +163,7 @@ def test_unseen_levels(spec, fitted, predicted):
     np.testing.assert_allclose(scores.frequency, predicted[scores.id.astype(int)], rtol=1e-9)
     assert (len(scores), len(at_base.warnings)) == (100, 1)
 
-    with pytest.raises(sparkrate.InputError, match='"zone" has 2 rows with a level .* "moon"'):
+    with pytest.raises(sparkrate.InputError, match=r'"zone" has 2 rows with a level .* "moon"'):
         score(scoring={"unseen_levels": "fail"})
     with pytest.raises(sparkrate.InputError, match="2 of 100 rows"):
         score(rejects={"max_share": 0.01})

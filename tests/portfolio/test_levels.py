@@ -91,7 +91,7 @@ def test_a_cut_starts_a_band(spark):
 def test_the_base_is_the_level_with_most_exposure_unless_given():
     assert relativities(fitted(["a", "b", "b"]), "f")["b"] == 1
     assert relativities(fitted(["a", "b", "b"], base="A"), "f")["a"] == 1
-    with pytest.raises(sparkrate.InputError, match='no level "nort". Did you mean "north"'):
+    with pytest.raises(sparkrate.InputError, match=r'no level "nort"\. Did you mean "north"'):
         fitted(["north", "south"], base="nort")
 
 

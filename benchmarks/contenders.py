@@ -1,0 +1,148 @@
+"""The timed jobs. Each prepares (imports, starts Spark), and returns the work that is timed.
+
+The work returns the intercept, then each factor's coefficients against its first level.
+"""
+
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.workloads import LEVELS, factors, level_names
+
+Work = Callable[[], list[float]]
+
+
+def _spark() -> Any:
+    from sparkrate.runtime.session import spark_session
+
+    return spark_session()
+
+
+def sparkrate_fit(path: str, workload: str, through_jvm: bool = False, **options: Any) -> Work:
+    from sparkrate import fit_model
+
+    spark, terms = _spark(), factors(workload)
+    bases = {name: {"base": "level_00"} for name in terms}
+
+    def work() -> list[float]:
+        policies = spark.read.parquet(path) if through_jvm else path
+        model = fit_model(
+            policies, terms, exposure="exposure", id="policy_id", factors=bases, **options
+        )
+        return list(model.coefficients.query("part == 'mean'").dropna(subset="std_error").estimate)
+
+    return work
+
+
+def mllib_fit(path: str, workload: str) -> Work:
+    from pyspark.ml.feature import RFormula
+    from pyspark.ml.regression import GeneralizedLinearRegression
+    from pyspark.sql import functions as F
+
+    spark, terms = _spark(), factors(workload)
+
+    def work() -> list[float]:
+        policies = spark.read.parquet(path).withColumn("offset", F.log("exposure"))
+        # In descending order, the level that RFormula drops is the first.
+        formula = RFormula(
+            formula=f"claim_count ~ {' + '.join(terms)}", stringIndexerOrderType="alphabetDesc"
+        )
+        rows = formula.fit(policies).transform(policies).select("label", "features", "offset")
+        model = GeneralizedLinearRegression(family="poisson", offsetCol="offset").fit(rows.cache())
+        ends = np.cumsum([size - 1 for size in LEVELS[workload]])[:-1]
+        by_factor = np.split(model.coefficients.toArray(), ends)
+        return [model.intercept, *(value for each in by_factor for value in each[::-1])]
+
+    return work
+
+
+def _load(path: str, workload: str) -> Any:
+    """Straight into categoricals, the fastest way that pandas has."""
+    import pandas as pd
+
+    terms = factors(workload)
+    data = pd.read_parquet(path, columns=[*terms, "exposure", "claim_count"], read_dictionary=terms)
+    for name, size in zip(terms, LEVELS[workload], strict=True):
+        data[name] = data[name].cat.reorder_categories(level_names(size))
+    return data
+
+
+def glum_fit(path: str, workload: str) -> Work:
+    import pyarrow.dataset  # noqa: F401  # which pandas would import while the clock runs
+    from glum import GeneralizedLinearRegressor
+
+    def work() -> list[float]:
+        data = _load(path, workload)
+        model = GeneralizedLinearRegressor(family="poisson", alpha=0, drop_first=True)
+        model.fit(data[factors(workload)], data.claim_count, offset=np.log(data.exposure))
+        return [model.intercept_, *model.coef_]
+
+    return work
+
+
+def statsmodels_zip(path: str, workload: str) -> Work:
+    import pandas as pd
+    import statsmodels.api as sm
+
+    def work() -> list[float]:
+        data = _load(path, workload)
+        x = sm.add_constant(pd.get_dummies(data[factors(workload)], drop_first=True, dtype=float))
+        model = sm.ZeroInflatedPoisson(data.claim_count, x, exposure=data.exposure)
+        # Its default of 35 iterations stops well short of the maximum.
+        return list(model.fit(maxiter=1000, gtol=1e-7, disp=False).params[1:])
+
+    return work
+
+
+def spec_for(path: str, workload: str, output: str) -> dict[str, Any]:
+    terms = factors(workload)
+    return {
+        "name": workload,
+        "output": output,
+        "policies": {
+            "source": path,
+            "id": "policy_id",
+            "exposure": "exposure",
+            "claim_count": "claim_count",
+        },
+        "factors": {name: {} for name in terms},
+        "frequency": {"glm": {"terms": terms}},
+    }
+
+
+def sparkrate_score(path: str, workload: str, output: str) -> Work:
+    from sparkrate import score
+
+    _spark()
+
+    def work() -> list[float]:
+        score(spec_for(path, workload, output))
+        return []
+
+    return work
+
+
+def plain_copy(path: str, workload: str) -> Work:
+    """Reads the columns that scoring reads, and writes a Delta table of the same shape."""
+    from pyspark.sql import functions as F
+
+    spark = _spark()
+
+    def work() -> list[float]:
+        # Spark would skip a column that no output depends on, so each one goes into a hash.
+        number = F.hash(*factors(workload))
+        table = spark.read.parquet(path).select(
+            F.col("policy_id").cast("string"),
+            "exposure",
+            (number / 2**32).alias("frequency"),
+            F.pmod(number, F.lit(10)).alias("risk_class"),
+            F.lit("run").alias("run_id"),
+        )
+        with tempfile.TemporaryDirectory(dir=Path(path).parent) as output:
+            table.write.format("delta").partitionBy("run_id").save(output)
+        return []
+
+    return work

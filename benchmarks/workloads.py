@@ -1,0 +1,60 @@
+"""Simulated policies in Parquet: text factors, and half of the exposures fractional."""
+
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+from scipy import special
+
+LEVELS = {"narrow": (7, 7, 7, 4, 2, 10)}
+LEVELS["wide"] = (*LEVELS["narrow"], 22, 12, 6, 11, 3, 5, 50, 15)
+FILE_ROWS = 1_000_000
+ROWS_PER_GROUP = 10
+# Between any two factors. Independent ones would hand sparkrate the answer as its start.
+CORRELATION = 0.2
+ZERO_SHARE, GROUP_ALPHA = 0.3, 4.0
+DATA = Path(__file__).parent / "data"
+
+
+def factors(workload: str) -> list[str]:
+    return [f"f{number:02}" for number in range(len(LEVELS[workload]))]
+
+
+def level_names(size: int) -> list[str]:
+    return [f"level_{number:02}" for number in range(size)]
+
+
+def folder(workload: str, rows: int) -> Path:
+    """Written on first use."""
+    path = DATA / f"{workload}-{rows}"
+    if not (path / "_SUCCESS").exists():
+        path.mkdir(parents=True, exist_ok=True)
+        groups = rows // ROWS_PER_GROUP
+        effects = np.random.default_rng(0).gamma(GROUP_ALPHA, 1 / GROUP_ALPHA, groups)
+
+        def write(first: int) -> None:
+            table = _draw(workload, first, min(FILE_ROWS, rows - first), effects)
+            pq.write_table(table, path / f"part-{first // FILE_ROWS:04}.parquet")
+
+        with ThreadPoolExecutor(2) as pool:
+            list(pool.map(write, range(0, rows, FILE_ROWS)))
+        (path / "_SUCCESS").touch()
+    return path
+
+
+def _draw(workload: str, first: int, rows: int, effects: np.ndarray) -> pa.Table:
+    truth, random = np.random.default_rng(1), np.random.default_rng([2, first])
+    shared = np.sqrt(CORRELATION) * random.standard_normal(rows)
+    group = random.integers(len(effects), size=rows)
+    columns = {"policy_id": np.arange(first, first + rows), "group": group}
+    rate = 0.12 * effects[group]
+    for name, size in zip(factors(workload), LEVELS[workload], strict=True):
+        position = special.ndtr(shared + np.sqrt(1 - CORRELATION) * random.standard_normal(rows))
+        code = np.minimum(position * size, size - 1).astype(np.int32)
+        rate *= np.exp(truth.normal(0, 0.15, size) + np.linspace(-0.1, 0.1, size))[code]
+        columns[name] = pa.array(level_names(size)).take(code)
+    exposure = np.where(random.random(rows) < 0.5, 1.0, random.uniform(0.01, 1, rows))
+    claims = random.poisson(rate * exposure) * (random.random(rows) >= ZERO_SHARE)
+    return pa.table({**columns, "exposure": exposure, "claim_count": claims})
