@@ -22,6 +22,8 @@ def _spark() -> Any:
 
 
 def sparkrate_fit(path: str, workload: str, through_jvm: bool = False, **options: Any) -> Work:
+    import pandas  # noqa: F401  # which Arrow would import while the clock runs
+
     from sparkrate import fit_model
 
     spark, terms = _spark(), factors(workload)

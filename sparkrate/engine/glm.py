@@ -12,7 +12,8 @@ from functools import partial
 
 import numpy as np
 
-from sparkrate.engine.pooling import one_way_start, restriction_of
+from sparkrate.engine.pooling import restriction_of
+from sparkrate.engine.start import poisson_start
 from sparkrate.portfolio.portfolio import Portfolio
 from sparkrate.stats.block import Floats
 from sparkrate.stats.design import Predictor
@@ -40,7 +41,7 @@ class Glm:
         self.predictor = Predictor({term: len(portfolio.factors[term]) for term in terms})
         self.likelihood = Likelihood(FAMILIES["poisson"], {"mean": self.predictor})
         self._pooled = restriction_of(portfolio, terms, None)
-        (self.full,) = self._run([self._fit(one_way_start(portfolio, terms), self._pooled, None)])
+        (self.full,) = self._run([self._fit(poisson_start(portfolio, terms), self._pooled, None)])
         self._folds: dict[int, GlmFit] = {}
 
     def folds(self, folds: Sequence[int]) -> list[GlmFit]:

@@ -45,20 +45,6 @@ def restriction_of(portfolio: Portfolio, terms: Sequence[str], fold: int | None)
     return Restriction.join(parts)
 
 
-def one_way_start(portfolio: Portfolio, terms: Sequence[str]) -> Floats:
-    """Each factor's own relativities: the solution, if the factors are independent."""
-    overall = np.log(portfolio.sums["claim_count"] / portfolio.sums["exposure"])
-    intercept, parts = overall, []
-    for term in terms:
-        factor = portfolio.factors[term]
-        exposure, claims = portfolio.experience[term].without(None)
-        pool = pools(factor, exposure, claims)
-        log_rate = np.log(np.bincount(pool, claims)[pool] / np.bincount(pool, exposure)[pool])
-        parts.append(log_rate - log_rate[factor.base])
-        intercept += log_rate[factor.base] - overall
-    return np.concatenate([[intercept], *parts])
-
-
 def pooling_warnings(portfolio: Portfolio, terms: Sequence[str]) -> list[str]:
     warnings = []
     for term in terms:

@@ -9,9 +9,10 @@ import numpy as np
 
 from sparkrate.portfolio.ledger import Ledger
 from sparkrate.stats.block import FOLD, SUMS, Block, Floats, add, joint_code
-from sparkrate.stats.design import UNCROSSED_LEVELS, pack
+from sparkrate.stats.design import pack
 
 MEASURES = ("rows", "exposure", "claim_count")
+_TABLE_ENTRIES = 2**15
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,7 @@ class Census:
         folds = spellings.get(FOLD, ["all"])
         sizes = {name: len(values) for name, values in spellings.items() if name != FOLD}
         tallies = {}
-        for bundle in pack(sizes, UNCROSSED_LEVELS // len(folds)):
+        for bundle in pack(sizes, _TABLE_ENTRIES // len(folds)):
             table = _tabulate(block, bundle, len(folds))
             axes = set(range(1, 1 + len(bundle)))
             for axis, name in enumerate(bundle, start=1):

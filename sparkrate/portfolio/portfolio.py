@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from math import prod
+
+import numpy as np
 
 from sparkrate.errors import InputError, counted
 from sparkrate.portfolio.census import Census
@@ -29,6 +31,7 @@ from sparkrate.stats.compress import (
 from sparkrate.stats.groups import number_groups, split_by_key
 
 MOST_FOLDS = 100
+SAMPLE_CELLS = 2**18
 GROUPED_ROWS = 2**18
 
 
@@ -70,6 +73,20 @@ class Portfolio:
         datasets = [self.cells, *self._derived.values()]
         local = all(isinstance(dataset, LocalDataset) for dataset in datasets)
         return "driver" if local else "distributed"
+
+    @property
+    def cell_count(self) -> int:
+        """On executors, an upper bound."""
+        cells = self.cells
+        return sum(map(len, cells.items)) if isinstance(cells, LocalDataset) else self.entries
+
+    @cached_property
+    def sample(self) -> Block:
+        """An even selection of the cells."""
+        return self.cells.reduce(
+            partial(_every, step=-(-self.cell_count // SAMPLE_CELLS)),
+            lambda *both: Block.concatenate(both),
+        )
 
     def rows(self) -> Dataset[Block]:
         """For the families that need each exposure and count."""
@@ -155,6 +172,12 @@ def read_portfolio(inputs: Inputs, workspace: Workspace) -> Portfolio:
     )
 
 
+def _every(block: Block, step: int) -> Block:
+    return Block(block.codes, {"exposure": block.values["exposure"]}).take(
+        np.arange(0, len(block), step)
+    )
+
+
 def _place(
     blocks: Dataset[Block], census: Census, combinations: int, mode: str, *, rows_needed: bool
 ) -> tuple[Dataset[Block], Dataset[Block]]:
@@ -163,10 +186,11 @@ def _place(
     if (rows_needed or not few_cells) and suits_driver(mode, census.entries, census.nbytes):
         blocks = blocks.on_driver()
     if few_cells and mode != "distributed":
-        cells = blocks.reduce(into_cells, merge_cells)
-        size = max(CHUNK_ROWS // 4, -(-len(cells) // machine.cores()))
-        shares = [cells.take(slice(first, first + size)) for first in range(0, len(cells), size)]
-        return blocks, LocalDataset(shares, blocks.workspace)
+        cells = blocks.reduce(
+            lambda each: each if each.is_summed else into_cells(each), merge_cells
+        )
+        share = max(CHUNK_ROWS // 4, -(-len(cells) // machine.cores()))
+        return blocks, LocalDataset(list(cells.chunks(share)), blocks.workspace)
     if rows_needed and (few_cells or isinstance(blocks, LocalDataset)):
         return blocks, blocks.transform(compress)
     return blocks, blocks

@@ -51,8 +51,13 @@ class Rates:
     ) -> Any:
         """The frequency from each part's coefficients, in NumPy or in Spark alike."""
         family = FAMILIES[self.family]
-        predictors = [
-            sum((look_up(part, name) for name in self.terms[part]), constant(self.intercepts[part]))
+        parts = [
+            exp(
+                sum(
+                    (look_up(part, name) for name in self.terms[part]),
+                    constant(self.intercepts[part]),
+                )
+            )
             for part in family.parts
         ]
-        return family.frequency(predictors, exp)
+        return family.frequency(parts)

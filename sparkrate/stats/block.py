@@ -71,9 +71,9 @@ class Block:
             {name: pick(column) for name, column in self.values.items()},
         )
 
-    def chunks(self) -> Iterator[Block]:
-        for start in range(0, len(self), CHUNK_ROWS):
-            yield self.take(slice(start, start + CHUNK_ROWS))
+    def chunks(self, rows: int = CHUNK_ROWS) -> Iterator[Block]:
+        for start in range(0, len(self), rows):
+            yield self.take(slice(start, start + rows))
 
     def recode(self, new_codes: Mapping[str, Integers]) -> Block:
         """`new_codes[factor][old]` is the code that replaces `old`."""
@@ -101,6 +101,14 @@ class Block:
             return np.bincount(index, minlength=size).astype(float)
         where, terms = self._terms(name)
         return np.bincount(index[where], terms, size).astype(float, copy=False)
+
+    def add_to(self, totals: Floats, name: str, index: Integers) -> None:
+        """As `tally`, into running totals. Few terms need no table of their own."""
+        if self.is_summed or name not in ("rows", "exposure", "exposure_squared"):
+            where, terms = self._terms(name)
+            if len(terms) < len(totals):
+                return np.add.at(totals, index[where], terms)
+        totals += self.tally(name, index, len(totals))
 
     def _terms(self, name: str) -> tuple[slice | Integers, Floats]:
         """Where a sum's terms are not zero, and those terms. Most rows have no claim."""

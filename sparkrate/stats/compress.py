@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from math import prod
+from typing import Self
 
 import numpy as np
 
@@ -15,15 +16,32 @@ _RUNNING_CELLS = 2**19
 _SAMPLE_ROWS = 16_384
 
 
+class _Grid:
+    """Running sums, with a slot for every combination of codes."""
+
+    def __init__(self, sizes: Mapping[str, int]) -> None:
+        self.sizes = sizes
+        self.sums = {name: np.zeros(prod(sizes.values())) for name in SUMS}
+
+    def holds(self, sizes: Mapping[str, int]) -> bool:
+        return all(size <= self.sizes[name] for name, size in sizes.items())
+
+    def add(self, block: Block) -> Self:
+        index = _key(block, self.sizes)
+        for name, into in self.sums.items():
+            block.add_to(into, name, index)
+        return self
+
+    def cells(self) -> Block:
+        used = np.flatnonzero(self.sums["rows"] > 0)
+        return Block(_codes_of(used, self.sizes), {name: self.sums[name][used] for name in SUMS})
+
+
 def into_cells(block: Block) -> Block:
     """One entry per combination of codes that occurs, with the sums of its rows or cells."""
     sizes = _sizes(block)
     if prod(sizes.values()) <= min(DIRECT_CELLS, 16 * len(block)):
-        index = _key(block, sizes)
-        slots = prod(sizes.values())
-        sums = {name: block.tally(name, index, slots) for name in SUMS}
-        used = np.flatnonzero(sums["rows"] > 0)
-        return Block(_codes_of(used, sizes), {name: sums[name][used] for name in SUMS})
+        return _Grid(sizes).add(block).cells()
     _, first, index = np.unique(_key(block, sizes), return_index=True, return_inverse=True)
     codes = {name: code[first] for name, code in block.codes.items()}
     return Block(codes, {name: block.tally(name, index, len(first)) for name in SUMS})
@@ -31,35 +49,26 @@ def into_cells(block: Block) -> Block:
 
 def merge_cells(left: Block, right: Block) -> Block:
     """Two blocks of cells as one."""
-    same_cells = len(left) == len(right) and all(
-        np.array_equal(code, right.codes[name]) for name, code in left.codes.items()
-    )
-    if same_cells:
-        return Block(left.codes, {name: left.values[name] + right.values[name] for name in SUMS})
     return into_cells(Block.concatenate([left, right]))
 
 
 def compress(blocks: Iterable[Block]) -> Iterator[Block]:
-    """Sums the blocks that have few cells into a running total; the others pass unchanged."""
-    total = None
+    """The blocks in as few cells as pays. Those that would hardly shrink pass unchanged."""
+    grid = None
     for block in blocks:
-        if not block.is_summed and not _worth_summing(block):
+        sizes = _sizes(block)
+        if grid is not None and grid.holds(sizes):
+            grid.add(block)
+        elif prod(sizes.values()) <= min(len(block), _RUNNING_CELLS):
+            if grid is not None:  # a new level has turned up
+                yield grid.cells()
+            grid = _Grid(sizes).add(block)
+        elif not block.is_summed and estimate_cells(block) * ROWS_PER_CELL <= len(block):
+            yield into_cells(block)
+        else:
             yield block
-            continue
-        cells = block if block.is_summed else into_cells(block)
-        total = cells if total is None else merge_cells(total, cells)
-        if len(total) > _RUNNING_CELLS:
-            yield total
-            total = None
-    if total is not None:
-        yield total
-
-
-def _worth_summing(block: Block) -> bool:
-    combinations = prod(_sizes(block).values())
-    if combinations <= min(len(block), _RUNNING_CELLS):  # later blocks will add no new cells
-        return True
-    return estimate_cells(block) * ROWS_PER_CELL <= len(block)
+    if grid is not None:
+        yield grid.cells()
 
 
 def estimate_cells(block: Block) -> float:

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from itertools import count
 from math import prod
 
 import numpy as np
@@ -20,7 +20,7 @@ from sparkrate.stats.block import Block, Floats, Integers, joint_code
 # Factors are merged into bundles, since the work per row goes by bundles and not by factors.
 # A table of two bundles must stay in cache; without such tables, a bundle can be larger.
 CROSSED_LEVELS = 256
-UNCROSSED_LEVELS = 8192
+UNCROSSED_LEVELS = 4096
 
 
 @dataclass(frozen=True)
@@ -28,21 +28,12 @@ class Bundle:
     """Factors taken as one, whose levels are the combinations of theirs."""
 
     sizes: dict[str, int]
-    parameters: sparse.csr_array  # joint level by parameter: 1 where the level has it
-
-    @cached_property
-    def transposed(self) -> sparse.csr_array:
-        return self.parameters.T.tocsr()
-
-    @cached_property
-    def compact(self) -> tuple[Integers, sparse.csr_array]:
-        """The bundle's own parameters, and their rows of `transposed`."""
-        own = np.unique(self.parameters.indices)
-        return own, self.transposed[own]
+    own: Integers  # the parameters of these factors
+    members: Floats | sparse.csr_array  # own parameter by joint level: 1 where the level has it
 
     @property
     def levels(self) -> int:
-        return int(self.parameters.shape[0])
+        return int(self.members.shape[1])
 
     def encode(self, block: Block) -> Integers:
         if not self.sizes:
@@ -61,119 +52,116 @@ class Predictor:
             for (name, size), end in zip(terms.items(), ends, strict=True)
         }
         self.size = 1 + sum(terms.values())
-        self._bundles = {limit: self._bundle(limit) for limit in (CROSSED_LEVELS, UNCROSSED_LEVELS)}
+        self._bundles: dict[int, list[Bundle]] = {}
+
+    def __reduce__(self) -> tuple[type, tuple[dict[str, int]]]:
+        return Predictor, (self.terms,)  # bundles are quicker to make than to ship
 
     def design(self, block: Block, *, crossed: bool = False) -> Design:
-        bundles = self._bundles[CROSSED_LEVELS if crossed else UNCROSSED_LEVELS]
-        return Design(self, block, bundles)
+        limit = CROSSED_LEVELS if crossed else UNCROSSED_LEVELS
+        if limit not in self._bundles:
+            groups = enumerate(pack(self.terms, limit))
+            self._bundles[limit] = [self._bundle(each, not number) for number, each in groups]
+        return Design(self._bundles[limit], block, self.size)
 
-    def _bundle(self, limit: int) -> list[Bundle]:
-        bundles: list[Bundle] = []
-        for sizes in pack(self.terms, limit):
-            levels = prod(sizes.values())
-            codes = np.indices(tuple(sizes.values())).reshape(len(sizes), levels)
-            columns = [self.columns[name].start + codes[i] for i, name in enumerate(sizes)]
-            if not bundles:
-                columns.append(np.zeros(levels, int))  # the intercept
-            index = np.stack(columns, axis=1).ravel()
-            starts = np.arange(levels + 1) * len(columns)
-            ones = sparse.csr_array((np.ones(len(index)), index, starts), (levels, self.size))
-            bundles.append(Bundle(sizes, ones))
-        return bundles
+    def totals_by(self, block: Block, group: Integers, groups: int, weights: Floats) -> Floats:
+        """X' w for each group, as the columns of a matrix."""
+        totals = np.empty((self.size, groups))
+        totals[0] = np.bincount(group, weights, groups)
+        for name, size in self.terms.items():
+            index = np.multiply(block.codes[name], groups, dtype=np.intp)
+            index += group
+            table = np.bincount(index, weights, size * groups)
+            totals[self.columns[name]] = table.reshape(size, groups)
+        return totals
+
+    def _bundle(self, sizes: dict[str, int], has_intercept: bool) -> Bundle:
+        levels = prod(sizes.values())
+        codes = np.indices(tuple(sizes.values())).reshape(len(sizes), levels)
+        columns = [self.columns[name].start + codes[i] for i, name in enumerate(sizes)]
+        columns += [np.zeros(levels, int)] * has_intercept
+        own, member = np.unique(np.concatenate(columns), return_inverse=True)
+        entries = (np.ones(len(member)), (member, np.tile(np.arange(levels), len(columns))))
+        members = sparse.csr_array(entries)
+        # A sparse product holds the GIL for longer than a small dense one takes.
+        return Bundle(sizes, own, members.toarray() if levels <= CROSSED_LEVELS else members)
 
 
 def pack(sizes: Mapping[str, int], limit: int) -> list[dict[str, int]]:
-    """Few groups of factors, each with at most `limit` joint levels or else a single factor."""
-    groups: list[dict[str, int]] = [{}]
-    for name in sorted(sizes, key=lambda name: -sizes[name]):
-        for group in groups:
-            if not group or prod(group.values()) * sizes[name] <= limit:
-                group[name] = sizes[name]
-                break
-        else:
-            groups.append({name: sizes[name]})
+    """Few, even groups of factors, each with at most `limit` joint levels or a single factor."""
+    for number in count(1):
+        groups: list[dict[str, int]] = [{} for _ in range(number)]
+        for name in sorted(sizes, key=lambda name: -sizes[name]):
+            min(groups, key=lambda group: prod(group.values()))[name] = sizes[name]
+        if all(len(group) == 1 or prod(group.values()) <= limit for group in groups):
+            break
     return groups
 
 
 class Design:
     """X for one predictor on one block."""
 
-    def __init__(self, predictor: Predictor, block: Block, bundles: list[Bundle]) -> None:
-        self._predictor = predictor
-        self._block = block
+    def __init__(self, bundles: list[Bundle], block: Block, size: int) -> None:
+        self._size = size
         self._bundled = [(bundle, bundle.encode(block)) for bundle in bundles]
 
-    @property
-    def _is_constant(self) -> bool:
-        return not self._predictor.terms
-
-    def times(self, parameters: Floats) -> Floats:
-        """X b. For a lone intercept it is a single value, which broadcasts."""
-        if self._is_constant:
-            return parameters[:1]
-        (bundle, joint), *others = self._bundled
-        total = (bundle.parameters @ parameters).take(joint)
-        for bundle, joint in others:
-            total += (bundle.parameters @ parameters).take(joint)
-        return total
-
     def exp_times(self, parameters: Floats) -> Floats:
-        """exp(X b) for every row, as a product of relativities: cheaper than an exp per row."""
-        (bundle, joint), *others = self._bundled
-        total = np.exp(bundle.parameters @ parameters).take(joint)
-        for bundle, joint in others:
-            total *= np.exp(bundle.parameters @ parameters).take(joint)
-        return total
+        """exp(X b), as a product of relativities, which is cheaper than an exp for each row.
+
+        For a lone intercept it is a single value, which broadcasts.
+        """
+        if self._size == 1:
+            return np.exp(parameters)
+        first, *others = (
+            np.exp(bundle.members.T @ parameters[bundle.own]).take(joint)
+            for bundle, joint in self._bundled
+        )
+        for relativity in others:
+            first *= relativity
+        return first
 
     def totals(self, weights: Floats) -> Floats:
         """X' w"""
-        if self._is_constant:
+        if self._size == 1:
             return weights.sum(keepdims=True)
-        return np.sum(
-            [
-                bundle.transposed @ np.bincount(joint, weights, bundle.levels)
-                for bundle, joint in self._bundled
-            ],
-            axis=0,
-        )
-
-    def totals_by(self, group: Integers, groups: int, weights: Floats) -> Floats:
-        """X' w for each group, as the columns of a matrix."""
-        totals = np.empty((self._predictor.size, groups))
-        totals[0] = np.bincount(group, weights, groups)
-        for name, columns in self._predictor.columns.items():
-            size = self._predictor.terms[name]
-            index = np.multiply(self._block.codes[name], groups, dtype=np.intp)
-            index += group
-            totals[columns] = np.bincount(index, weights, size * groups).reshape(size, groups)
+        totals = np.zeros(self._size)
+        for bundle, joint in self._bundled:
+            totals[bundle.own] = bundle.members @ np.bincount(joint, weights, bundle.levels)
         return totals
 
-    def add_square(self, weights: Floats, into: Floats) -> None:
-        """Adds X' diag(w) X."""
-        if self._is_constant:
+    def add_square(self, weights: Floats, into: Floats) -> Floats:
+        """Adds X' diag(w) X. Returns X' w, which comes free with it."""
+        if self._size == 1:
             into += weights.sum()
-            return
+            return self.totals(weights)
         margins: dict[int, Floats] = {}
         for i, (left, left_joint) in enumerate(self._bundled):
             for j, (right, right_joint) in enumerate(self._bundled[:i]):
                 table = _cross_tabulate(left, left_joint, right, right_joint, weights)
-                if i not in margins or j not in margins:
+                if i not in margins:
                     margins[i], margins[j] = table.sum(axis=1), table.sum(axis=0)
-                _add_table(left, table, right, into, mirrored=True)
+                part = _by_parameter(left, table, right)
+                into[np.ix_(left.own, right.own)] += part
+                into[np.ix_(right.own, left.own)] += part.T
+        totals = np.zeros(self._size)
         for i, (bundle, joint) in enumerate(self._bundled):
             margin = margins[i] if margins else np.bincount(joint, weights, bundle.levels)
-            square = (bundle.transposed @ (bundle.parameters * margin[:, None])).tocoo()
-            into[square.row, square.col] += square.data
+            totals[bundle.own] = bundle.members @ margin
+            square = (bundle.members * margin) @ bundle.members.T
+            rows, columns = square.nonzero()
+            if len(rows):
+                into[bundle.own[rows], bundle.own[columns]] += square[rows, columns]
+        return totals
 
     def add_cross(self, weights: Floats, other: Design, into: Floats) -> None:
         """Adds X' diag(w) Z, where Z is the other design."""
-        if other._is_constant:
+        if other._size == 1:
             into[:, 0] += self.totals(weights)
             return
         for left, left_joint in self._bundled:
             for right, right_joint in other._bundled:
                 table = _cross_tabulate(left, left_joint, right, right_joint, weights)
-                _add_table(left, table, right, into, mirrored=False)
+                into[np.ix_(left.own, right.own)] += _by_parameter(left, table, right)
 
 
 def _cross_tabulate(
@@ -185,11 +173,6 @@ def _cross_tabulate(
     return table.reshape(left.levels, right.levels).astype(float, copy=False)
 
 
-def _add_table(left: Bundle, table: Floats, right: Bundle, into: Floats, *, mirrored: bool) -> None:
-    """Takes a table of joint levels to the parameters that those levels have."""
-    rows, left_part = left.compact
-    columns, right_part = right.compact
-    part = (right_part @ (left_part @ table).T).T
-    into[np.ix_(rows, columns)] += part
-    if mirrored:
-        into[np.ix_(columns, rows)] += part.T
+def _by_parameter(left: Bundle, table: Floats, right: Bundle) -> Floats:
+    """From a table of joint levels to one of the parameters that those levels have."""
+    return (right.members @ (left.members @ table).T).T

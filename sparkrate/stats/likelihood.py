@@ -5,12 +5,14 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import astuple, dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from sparkrate.stats.block import FOLD, Block, Blocks, Floats, add
+from sparkrate.stats.block import CHUNK_ROWS, FOLD, Block, Blocks, Floats, Integers, add
 from sparkrate.stats.design import Design, Predictor
-from sparkrate.stats.families import Family
+from sparkrate.stats.families.base import Family, RowTerms
 
 
 @dataclass(frozen=True)
@@ -109,66 +111,117 @@ class Likelihood:
     def _designs(self, block: Block, *, crossed: bool) -> list[Design]:
         return [each.design(block, crossed=crossed) for each in self.predictors.values()]
 
-    def _linear_predictors(self, designs: list[Design], parameters: Floats) -> list[Floats]:
+    def _parts(self, designs: list[Design], parameters: Floats) -> list[Floats]:
         pairs = zip(designs, self.columns.values(), strict=True)
-        return [design.times(parameters[columns]) for design, columns in pairs]
+        return [design.exp_times(parameters[columns]) for design, columns in pairs]
+
+    def _claim_terms(self, block: Block, points: Sequence[Point]) -> list[Sums]:
+        """Each point's sums of y log(rate), which needs only the claims of each level."""
+        claimed = block.take(np.flatnonzero(block.values["claim_count"] > 0))
+        claims = claimed.values["claim_count"] * claimed.values.get("multiplicity", 1.0)
+        fold, training = _training_folds(claimed, points)
+        by_fold = self.predictors["mean"].totals_by(claimed, fold, training.shape[1], claims)
+        totals = [Sums.zero(self.size, information=point.information) for point in points]
+        for point, sums, own in zip(points, totals, training, strict=True):
+            sums.gradient[self.columns["mean"]] = by_fold @ own
+            sums.log_likelihood = float(sums.gradient @ point.parameters)
+        return totals
+
+    def _evaluate_once_for_all(self, block: Block, points: Sequence[Point]) -> list[Sums]:
+        """For folds that set out from one point: its terms, summed by fold, serve them all."""
+        totals = self._claim_terms(block, points)
+        for chunk in block.chunks():
+            parts = self._parts(self._designs(chunk, crossed=False), points[0].parameters)
+            claims, exposure = chunk.values["claim_count"], chunk.values["exposure"]
+            terms = self.family.row_terms(parts, claims, exposure, curvature=False)
+            weight = chunk.values.get("multiplicity", 1.0)
+            fold, training = _training_folds(chunk, points)
+            folds, pairs = (
+                training.shape[1],
+                zip(self.predictors.values(), terms.slope, strict=True),
+            )
+            slopes = np.vstack(
+                [each.totals_by(chunk, fold, folds, weight * s) for each, s in pairs]
+            )
+            losses = np.bincount(fold, weight * terms.loss, folds)
+            for sums, own in zip(totals, training, strict=True):
+                sums.gradient -= slopes @ own
+                sums.log_likelihood -= float(losses @ own)
+        return totals
 
     def _evaluate_block(self, block: Block, points: Sequence[Point]) -> list[Sums]:
-        totals = [Sums.zero(self.size, information=point.information) for point in points]
         crossed = any(point.information for point in points)
+        alike = all(np.array_equal(point.parameters, points[0].parameters) for point in points)
+        if alike and len(points) > 2 and not crossed:
+            return self._evaluate_once_for_all(block, points)
+        totals = self._claim_terms(block, points)
         # A wild trial step overflows; the solver sees the NaN and halves it.
         with np.errstate(all="ignore"):
             for chunk in block.chunks():
                 designs = self._designs(chunk, crossed=crossed)
-                claims = chunk.values["claim_count"].astype(float, copy=False)
                 for point, sums in zip(points, totals, strict=True):
-                    self._add_chunk(chunk, designs, claims, point, sums)
+                    terms = self.family.row_terms(
+                        self._parts(designs, point.parameters),
+                        *training_rows(chunk, point),
+                        curvature=point.information,
+                    )
+                    self._subtract_loss(terms, chunk.values.get("multiplicity"), designs, sums)
         return totals
 
-    def _add_chunk(
-        self, chunk: Block, designs: list[Design], claims: Floats, point: Point, sums: Sums
+    def _subtract_loss(
+        self, terms: RowTerms, multiplicity: Floats | None, designs: list[Design], sums: Sums
     ) -> None:
-        # A row without exposure or claims adds nothing, so that is how a fold is held out.
-        exposure = chunk.values["exposure"]
-        if point.held_out is not None:
-            training = chunk.codes[FOLD] != point.held_out
-            claims, exposure = claims * training, exposure * training
-        terms = self.family.row_terms(
-            self._linear_predictors(designs, point.parameters),
-            claims,
-            exposure,
-            information=point.information,
-        )
-        multiplicity = chunk.values.get("multiplicity")
-
         def weighted(values: Floats) -> Floats:
             return values if multiplicity is None else values * multiplicity
 
-        columns = list(self.columns.values())
-        sums.log_likelihood += float(weighted(terms.log_likelihood).sum())
-        for design, own, score in zip(designs, columns, terms.score, strict=True):
-            sums.gradient[own] += design.totals(weighted(score))
-        if sums.information is None:
-            return
-        for (i, j), second in terms.information.items():
+        columns, slopes = list(self.columns.values()), {}
+        for (i, j), second in terms.curvature.items():
+            if sums.information is None:
+                break
             into = sums.information[columns[i], columns[j]]
-            if i == j:
-                designs[i].add_square(weighted(second), into)
-            else:
+            if i != j:
                 designs[i].add_cross(weighted(second), designs[j], into)
                 sums.information[columns[j], columns[i]] = into.T
+                continue
+            totals = designs[i].add_square(weighted(second), into)
+            if second is terms.slope[i]:  # as in the Poisson
+                slopes[i] = totals
+        for i, slope in enumerate(terms.slope):
+            sums.gradient[columns[i]] -= (
+                slopes[i] if i in slopes else designs[i].totals(weighted(slope))
+            )
+        sums.log_likelihood -= float(weighted(terms.loss).sum())
 
     def _errors_in_block(self, block: Block, points: Sequence[Point]) -> list[Errors]:
         totals = [Errors()] * len(points)
-        for chunk in block.chunks():
+        for chunk in block.chunks(CHUNK_ROWS * min(len(points), 4)):
             for position, point in enumerate(points):
                 rows = held_out_rows(chunk, point)
-                designs = self._designs(rows, crossed=False)
-                predictors = self._linear_predictors(designs, point.parameters)
-                frequency = np.broadcast_to(self.family.frequency(predictors, np.exp), len(rows))
-                overdispersion = self.family.overdispersion(predictors)
-                totals[position] += Errors.of(rows, np.ascontiguousarray(frequency), overdispersion)
+                parts = self._parts(self._designs(rows, crossed=False), point.parameters)
+                frequency = self.family.frequency(parts) * np.ones(len(rows))
+                totals[position] += Errors.of(rows, frequency, self.family.overdispersion(parts))
         return totals
+
+
+def _training_folds(block: Block, points: Sequence[Point]) -> tuple[Integers, Floats]:
+    """Each row's fold, and for each point a 1 on the folds that it trains on."""
+    held_out = np.array([-1 if point.held_out is None else point.held_out for point in points])
+    others = held_out.max() + 1  # the folds that no point holds out count as one
+    fold = (
+        np.minimum(block.codes[FOLD], others, dtype=np.intp)
+        if others
+        else np.zeros(len(block), np.intp)
+    )
+    return fold, (held_out[:, None] != np.arange(others + 1)).astype(float)
+
+
+def training_rows(block: Block, point: Point) -> tuple[NDArray[Any], Floats]:
+    """Claims and exposure. A row with neither adds nothing, which is how a fold is held out."""
+    claims, exposure = block.values["claim_count"], block.values["exposure"]
+    if point.held_out is None:
+        return claims, exposure
+    training = block.codes[FOLD] != point.held_out
+    return claims * training, exposure * training
 
 
 def held_out_rows(block: Block, point: Point) -> Block:

@@ -17,7 +17,7 @@ from sparkrate.stats.design import Design, Predictor
 from sparkrate.stats.families import FAMILIES
 from sparkrate.stats.gamma_mixture import GammaMixture
 from sparkrate.stats.groups import whole_groups
-from sparkrate.stats.likelihood import Errors, Likelihood, Point, Sums
+from sparkrate.stats.likelihood import Errors, Likelihood, Point, Sums, training_rows
 
 # Entries in one chunk's table of parameters by groups.
 _TABLE_ENTRIES = 2**20
@@ -72,11 +72,8 @@ class SpreadGroups(PoissonGamma):
 
     def _given_effects(self, block: Block, points: Sequence[Point], effects: list[Floats]) -> list:
         results: list = [
-            [
-                Sums.zero(self.size, information=point.information),
-                np.zeros((self.mean.size, self.levels)) if point.information else None,
-            ]
-            for point in points
+            [sums, np.zeros((self.mean.size, self.levels)) if point.information else None]
+            for point, sums in zip(points, self._claim_terms(block, points), strict=True)
         ]
         crossed = any(point.information for point in points)
         for chunk, design, group in self._chunks(block, crossed=crossed):
@@ -84,7 +81,7 @@ class SpreadGroups(PoissonGamma):
                 rows = _Training.of(chunk, design, point)
                 rows.add_given(effect[group], design, sums)
                 if point.information:
-                    loadings += design.totals_by(group, self.levels, rows.expected)
+                    loadings += self.mean.totals_by(chunk, group, self.levels, rows.expected)
         return results
 
     def _errors_given_effects(
@@ -115,7 +112,7 @@ class WholeGroups(PoissonGamma):
             yield chunk, self.mean.design(chunk, crossed=crossed), group
 
     def _evaluate_block(self, block: Block, points: Sequence[Point]) -> list[Sums]:
-        totals = [Sums.zero(self.size, information=point.information) for point in points]
+        totals = self._claim_terms(block, points)
         crossed = any(point.information for point in points)
         with np.errstate(all="ignore"):
             for chunk, design, group in self._chunks(block, crossed=crossed):
@@ -137,7 +134,7 @@ class WholeGroups(PoissonGamma):
         for part, group in whole_groups(chunk, len(chunk), _TABLE_ENTRIES // self.size + 1):
             rows = slice(first_row, first_row + len(part))
             groups = slice(first_group, first_group + int(group[-1]) + 1)
-            loadings = self.mean.design(part).totals_by(group, int(group[-1]) + 1, expected[rows])
+            loadings = self.mean.totals_by(part, group, int(group[-1]) + 1, expected[rows])
             _subtract_uncertainty(loadings, variance[groups], slope[groups], information)
             first_row, first_group = rows.stop, groups.stop
 
@@ -156,16 +153,11 @@ class _Training:
 
     claims: Floats
     expected: Floats  # at an effect of 1
-    log_rate: Floats
 
     @staticmethod
     def of(chunk: Block, design: Design, point: Point) -> _Training:
-        claims, exposure = chunk.values["claim_count"].astype(float), chunk.values["exposure"]
-        if point.held_out is not None:
-            training = chunk.codes[FOLD] != point.held_out
-            claims, exposure = claims * training, exposure * training
-        log_rate = design.times(point.parameters[:-1])
-        return _Training(claims, exposure * np.exp(log_rate), log_rate)
+        claims, exposure = training_rows(chunk, point)
+        return _Training(claims, exposure * design.exp_times(point.parameters[:-1]))
 
     def by_group(self, group: Integers, groups: int = 0) -> Floats:
         return np.array([np.bincount(group, each, groups) for each in (self.claims, self.expected)])
@@ -176,10 +168,10 @@ class _Training:
 
     def add_given(self, effect: Floats, design: Design, sums: Sums) -> None:
         fitted = self.expected * effect
-        sums.log_likelihood += float((self.claims * self.log_rate).sum())
-        sums.gradient[:-1] += design.totals(self.claims - fitted)
-        if sums.information is not None:
-            design.add_square(fitted, sums.information[:-1, :-1])
+        if sums.information is None:
+            sums.gradient[:-1] -= design.totals(fitted)
+        else:
+            sums.gradient[:-1] -= design.add_square(fitted, sums.information[:-1, :-1])
 
 
 def _mixture(claims: Floats, expected: Floats, point: Point) -> GammaMixture:

@@ -23,7 +23,7 @@ Fitting = Generator[Point, Sums, T]
 
 # A fit ends when the log-likelihood has no more than this left to gain, and its step is small.
 GAIN_TOLERANCE = 1e-8
-STEP_TOLERANCE = 1e-9
+STEP_TOLERANCE = 1e-7  # the step is still taken, and leaves about its square
 # A fold's parameters only feed its validation error, which barely moves with them.
 FOLD_TOLERANCE = 1e-7
 # A parameter that still moves this far for no gain is on its way to infinity.

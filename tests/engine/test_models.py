@@ -6,6 +6,7 @@ import pytest
 import statsmodels.api as sm
 
 import sparkrate
+from sparkrate.engine import start
 from tests.support import dummies, portfolio
 
 TERMS = ["zone", "fuel", "age"]
@@ -81,6 +82,15 @@ def test_a_group_fits_alike_as_a_factor_and_by_its_key():
     pd.testing.assert_frame_equal(as_factor.coefficients, by_key.coefficients, rtol=1e-9)
     pd.testing.assert_frame_equal(as_factor.cv_scores, by_key.cv_scores, rtol=1e-8)
     assert as_factor.statistics["dispersion"] == pytest.approx(by_key.statistics["dispersion"])
+
+
+def test_a_raked_start_saves_passes_and_changes_nothing(monkeypatch):
+    data = portfolio(40_000).assign(area=lambda d: d.zone.where(d.id % 4 > 0, "a"))
+    one_way = sparkrate.fit_model(data, [*TERMS, "area"], **OPTIONS)
+    monkeypatch.setattr(start, "RAKING_FROM_CELLS", 0)
+    raked = sparkrate.fit_model(data, [*TERMS, "area"], **OPTIONS)
+    assert raked.statistics["iterations"] < one_way.statistics["iterations"]
+    pd.testing.assert_frame_equal(raked.coefficients, one_way.coefficients, rtol=0, atol=1e-8)
 
 
 def test_a_factor_with_2000_levels():

@@ -22,20 +22,23 @@ def test_products_equal_those_of_the_one_hot_matrix(terms, crossed):
     }
     block, weights = Block(codes, {"exposure": np.ones(ROWS)}), random.normal(size=ROWS)
     x, z = one_hot(block, terms), one_hot(block, "bf")
-    design = Predictor({t: SIZES[t] for t in terms}).design(block, crossed=crossed)
+    predictor = Predictor({t: SIZES[t] for t in terms})
+    design = predictor.design(block, crossed=crossed)
     other = Predictor({t: SIZES[t] for t in "bf"}).design(block, crossed=True)
     beta, group = random.normal(size=x.shape[1]), random.integers(9, size=ROWS)
 
     square, cross = np.zeros((x.shape[1],) * 2), np.zeros((x.shape[1], z.shape[1]))
-    design.add_square(weights, square)
+    totals = design.add_square(weights, square)
     design.add_cross(weights, other, cross)
 
     def check(ours, dense):
         np.testing.assert_allclose(np.broadcast_to(ours, dense.shape), dense, atol=1e-10)
 
-    check(design.times(beta), x @ beta)
     check(design.exp_times(beta), np.exp(x @ beta))
     check(design.totals(weights), x.T @ weights)
-    check(design.totals_by(group, 9, weights), x.T @ (np.eye(9)[group] * weights[:, None]))
+    check(totals, x.T @ weights)
+    check(
+        predictor.totals_by(block, group, 9, weights), x.T @ (np.eye(9)[group] * weights[:, None])
+    )
     check(square, x.T @ (x * weights[:, None]))
     check(cross, x.T @ (z * weights[:, None]))

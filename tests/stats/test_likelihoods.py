@@ -92,12 +92,21 @@ def test_value_gradient_and_information(case, held_out, monkeypatch):
     np.testing.assert_allclose(sums.information, curvature, atol=1e-6)
 
 
+@pytest.mark.parametrize("case", CASES)
+def test_folds_that_share_a_point_get_what_each_would_alone(case):
+    likelihood, dataset, _ = CASES[case]
+    points = [Point(np.linspace(-0.5, 0.5, likelihood.size), fold) for fold in (1, 0, None)]
+    for point, sums in zip(points, likelihood.evaluate(dataset(), points), strict=True):
+        (alone,) = likelihood.evaluate(dataset(), [point])
+        assert sums.log_likelihood == pytest.approx(alone.log_likelihood, rel=1e-12)
+        np.testing.assert_allclose(sums.gradient, alone.gradient, atol=1e-11)
+
+
 def test_zip_stays_finite_where_a_poisson_zero_underflows():
-    predictors, claims = [np.log([2000.0, 2000.0]), np.array([0.0])], np.array([0.0, 2000.0])
-    terms = FAMILIES["zip"].row_terms(predictors, claims, np.ones(2), information=True)
-    with_claims = np.log(0.5) + stats.poisson.logpmf(2000, 2000) + special.gammaln(2001)
-    np.testing.assert_allclose(terms.log_likelihood, [np.log(0.5), with_claims])
-    np.testing.assert_allclose(terms.score, [[0, 0], [0.5, -0.5]], atol=1e-9)
+    parts, claims = [np.array([2000.0, 2000.0]), np.ones(1)], np.array([0, 2000])
+    terms = FAMILIES["zip"].row_terms(parts, claims, np.ones(2), curvature=True)
+    np.testing.assert_allclose(terms.loss, [np.log(2), np.log(2) + 2000])
+    np.testing.assert_allclose(terms.slope, [[0, 2000], [-0.5, 0.5]], atol=1e-9)
 
 
 def test_gamma_mixture_keeps_its_precision_near_the_poisson():

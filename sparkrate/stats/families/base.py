@@ -10,15 +10,22 @@ from sparkrate.stats.block import Floats
 
 @dataclass(frozen=True)
 class RowTerms:
-    """Each row's log-likelihood, and its derivatives in the linear predictors."""
+    """A row's log-likelihood is y log(mean) - log(y!) - loss.
 
-    log_likelihood: Floats  # without y log(exposure) - log(y!), which no parameter changes
-    score: list[Floats]
-    information: dict[tuple[int, int], Floats]  # minus the second derivatives, for i <= j
+    The first two terms are the same in every family, and zero on most rows.
+    """
+
+    loss: Floats
+    slope: list[Floats]  # of the loss, in each part's linear predictor
+    curvature: dict[tuple[int, int], Floats]  # its second derivatives, for i <= j
 
 
 class Family(ABC):
-    """A distribution of claim counts. Its first part, `mean`, has a log link."""
+    """A distribution of claim counts.
+
+    Each part comes as the exp of its linear predictor: a rate for `mean`, odds for `zero`. A
+    part with a single value holds for all rows.
+    """
 
     name: ClassVar[str]
     parts: ClassVar[tuple[str, ...]]
@@ -27,15 +34,15 @@ class Family(ABC):
 
     @abstractmethod
     def row_terms(
-        self, predictors: list[Floats], claims: Floats, exposure: Floats, *, information: bool
+        self, parts: list[Floats], claims: Any, exposure: Floats, *, curvature: bool
     ) -> RowTerms:
-        """A predictor with a single value holds for all rows."""
+        """All terms are 0 for a row with no exposure and no claims."""
 
     @abstractmethod
-    def frequency(self, predictors: list[Any], exp: Any) -> Any:
-        """Expected claims per year. With NumPy's `exp` it rates arrays; with Spark's, columns."""
+    def frequency(self, parts: list[Any]) -> Any:
+        """Expected claims per year. Plain arithmetic, so it serves arrays and Spark columns."""
 
-    def overdispersion(self, predictors: list[Floats]) -> Floats | None:
+    def overdispersion(self, parts: list[Floats]) -> Floats | None:
         """k in variance = mean + k mean^2, or None where it is 0."""
         return None
 

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
 from sparkrate.stats.block import Floats
 from sparkrate.stats.families.base import Family, RowTerms
 
@@ -14,11 +12,10 @@ class Poisson(Family):
     needs_rows = False
 
     def row_terms(
-        self, predictors: list[Floats], claims: Floats, exposure: Floats, *, information: bool
+        self, parts: list[Floats], claims: Any, exposure: Floats, *, curvature: bool
     ) -> RowTerms:
-        (log_rate,) = predictors
-        expected = exposure * np.exp(log_rate)
-        return RowTerms(claims * log_rate - expected, [claims - expected], {(0, 0): expected})
+        mean = exposure * parts[0]
+        return RowTerms(mean, [mean], {(0, 0): mean})
 
-    def frequency(self, predictors: list[Any], exp: Any) -> Any:
-        return exp(predictors[0])
+    def frequency(self, parts: list[Any]) -> Any:
+        return parts[0]

@@ -9,6 +9,9 @@ from scipy.special import expit
 from sparkrate.stats.block import Floats
 from sparkrate.stats.families.base import Family, RowTerms
 
+# Past this mean a claim-free row is an extra zero for certain, and the exp must stay finite.
+_CERTAIN = 500.0
+
 
 class ZeroInflatedPoisson(Family):
     name = "zip"
@@ -16,45 +19,45 @@ class ZeroInflatedPoisson(Family):
     needs_rows = True
 
     def row_terms(
-        self, predictors: list[Floats], claims: Floats, exposure: Floats, *, information: bool
+        self, parts: list[Floats], claims: Any, exposure: Floats, *, curvature: bool
     ) -> RowTerms:
-        log_rate, log_odds = predictors
-        odds = np.exp(log_odds)
+        rate, odds = parts
         zero_share = odds / (1 + odds)
-        mean = exposure * np.exp(log_rate)
-
-        # The odds that a row is one of the extra zeros, given its count. Past a mean of 500
-        # a claim-free row is one for certain, and `capped` keeps the exp finite.
         claim_free = claims == 0
-        capped = np.minimum(mean, 500, dtype=float)
-        posterior_odds = np.exp(capped)
+        mean = exposure * rate
+        exponent = mean
+        if mean.max(initial=0) > _CERTAIN:
+            exponent = np.minimum(mean, _CERTAIN)
+            mean = np.where(claim_free, exponent, mean)
+
+        # The odds that a row is one of the extra zeros, given its count.
+        posterior_odds = np.exp(exponent)
         posterior_odds *= odds
         posterior_odds *= claim_free
-        total = 1 + posterior_odds
-        at_risk = 1 / total
+        at_risk = 1 / (1 + posterior_odds)
         extra_zero = posterior_odds * at_risk
         expected = mean * at_risk
 
-        log_likelihood = np.log(total)
-        log_likelihood -= mean if mean.max(initial=0) <= 500 else np.where(claim_free, capped, mean)
-        log_likelihood += claims * log_rate
-        log_likelihood -= np.log1p(odds)
-        score = [claims - expected, extra_zero - zero_share]
-        if not information:
-            return RowTerms(log_likelihood, score, {})
+        loss = np.log(at_risk)
+        loss += mean
+        loss += np.log1p(odds)
+        slope = [expected, zero_share - extra_zero]
+        if not curvature:
+            return RowTerms(loss, slope, {})
         doubt = extra_zero * expected
         second = {
             (0, 0): expected - doubt * mean,
             (0, 1): -doubt,
             (1, 1): zero_share / (1 + odds) - extra_zero * at_risk,
         }
-        return RowTerms(log_likelihood, score, second)
+        return RowTerms(loss, slope, second)
 
-    def frequency(self, predictors: list[Any], exp: Any) -> Any:
-        return exp(predictors[0]) / (1 + exp(predictors[1]))
+    def frequency(self, parts: list[Any]) -> Any:
+        rate, odds = parts
+        return rate / (1 + odds)
 
-    def overdispersion(self, predictors: list[Floats]) -> Floats:
-        return np.exp(predictors[1])
+    def overdispersion(self, parts: list[Floats]) -> Floats:
+        return parts[1]
 
     def start(self, excess_variance: float) -> Mapping[str, float]:
         return {"mean": float(np.log1p(excess_variance)), "zero": float(np.log(excess_variance))}
