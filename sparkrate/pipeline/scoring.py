@@ -9,9 +9,8 @@ from sparkrate.errors import InputError, counted
 from sparkrate.naming import column_names
 from sparkrate.portfolio.ledger import Ledger, Totals
 from sparkrate.portfolio.policies import PolicyRows
-from sparkrate.portfolio.rejects import REASON, REJECTS_SCHEMA, rejects_table, too_many_rejects
-from sparkrate.rating.scoring import UNREADABLE, Rating, unseen_error, unseen_reason
-from sparkrate.runtime.session import spark_session
+from sparkrate.portfolio.rejects import REASON, REJECTS_COLUMNS, rejects_table, too_many_rejects
+from sparkrate.rating.scoring import IRREGULAR, UNREADABLE, Rating, unseen_error, unseen_reason
 from sparkrate.spec.load import SpecSource, load_spec
 from sparkrate.spec.model import Spec
 from sparkrate.store.delta import Tables
@@ -20,6 +19,7 @@ from sparkrate.store.runs import Draft, Run, require_run
 if TYPE_CHECKING:
     from pyspark.sql import Column, DataFrame
 
+# With those that premiums will need, so that no id column has to change its name then.
 _SCORE_COLUMNS = (
     *("exposure", "frequency", "risk_class", "bonus_malus_factor"),
     *("severity", "risk_premium", "premium"),
@@ -43,45 +43,39 @@ def score(
     with draft.stages("Loading the tariff"):
         fitted = require_run(tables, loaded.name, "fit", run_id)
         tariff = fitted.tariff
-    rating, parser = tariff._rating, rows.parser
-    ids = rows.id_columns()
+    rating, parser, ids = tariff._rating, rows.parser, rows.id_columns()
     exposure, warnings = _exposure(rows)
-    rated = rating.rate(
-        rows.source.frame.withColumn("exposure", exposure), parser, loaded.scoring.unseen_levels
-    )
+    with_exposure = rows.source.frame.withColumn("exposure", exposure)
+    rated = rating.rate(with_exposure, parser, loaded.scoring.unseen_levels)
 
     with draft.writing():
         with draft.stages("Scoring"):
-            observation, measures = Observation(), _measures(rating)
-            counting = rated.observe(
-                observation, *(m.alias(f"m{i}") for i, m in enumerate(measures.values()))
-            )
-            kept = rating.with_experience(
-                counting.where(F.col(REASON).isNull()), parser, tariff._effects
-            )
+            observation = Observation()
+            kept = rated.observe(observation, *_measures()).where(F.col(REASON).isNull())
+            kept = rating.with_experience(kept, parser, tariff._effects)
             names = column_names((column.name for column in ids), _SCORE_COLUMNS)
             keys = (parser.key(column).alias(name) for column, name in zip(ids, names, strict=True))
             draft.write({"scores": kept.select(*keys, "exposure", *rating.outputs)})
-            found = {key: observation.get.get(f"m{i}") or 0 for i, key in enumerate(measures)}
-        with draft.stages("Accounting for the rows"):
-            ledger, rejects = _account(found, rated, rows)
-            _refuse_if_unsound(loaded, ledger, rejects, rating, rated, rows)
-            draft.write({"rejects": rejects})
-        warnings += _unseen_warnings(found, rating, loaded.scoring.unseen_levels)
-        summary = {
-            "mean_frequency": found["frequency",] / found["used", "rows"]
-            if ledger.used.rows
-            else None,
-            "unseen": {each.name: found["unseen", each.name] for each in rating.factors},
-        }
+            found = observation.get
+        if not found.get("rows"):
+            raise InputError(f"{rows.source.label} has no rows.")
+        read = Totals(found["rows"], found["exposure"] or 0.0)
+        ledger, unseen = Ledger(read, read), dict.fromkeys(rating.unseen(), 0)
+        draft.leave_empty("rejects", REJECTS_COLUMNS)
+        if found["irregular"]:
+            with draft.stages("Accounting for the rejects"):
+                ledger, unseen = _account(read, rating, rated)
+                if ledger.reasons:
+                    draft.write({"rejects": _rejects(loaded, ledger, rating, rated, rows)})
+        mean = found["frequency"] / ledger.used.rows if ledger.used.rows else None
         return draft.publish(
             ledger,
             [rows.source],
-            summary,
+            {"mean_frequency": mean, "unseen": unseen},
             tariff_run_id=fitted._record["tariff_run_id"],
             model=tariff.model,
-            warnings=warnings,
-            passes=1,
+            warnings=warnings + _unseen_warnings(unseen, rating, loaded.scoring.unseen_levels),
+            passes=1 + bool(found["irregular"]) + bool(ledger.reasons),
         )
 
 
@@ -95,57 +89,55 @@ def _exposure(rows: PolicyRows) -> tuple[Column, list[str]]:
     return rows.exposure(), []
 
 
-def _measures(rating: Rating) -> dict[tuple[str, ...], Column]:
-    """Taken while the scores are written, so that a clean portfolio is scanned once."""
+def _years() -> Column:
     from pyspark.sql import functions as F
 
-    used = F.col(REASON).isNull()
-    exposure = F.when(F.abs("exposure") < float("inf"), F.col("exposure"))
-    return {
-        ("read", "rows"): F.count("*"),
-        ("read", "exposure"): F.sum(exposure),
-        ("used", "rows"): F.count_if(used),
-        ("used", "exposure"): F.sum(F.when(used, exposure)),
-        ("frequency",): F.sum(F.when(used, F.col("frequency"))),
-        **{("unseen", name): F.count_if(unseen) for name, unseen in rating.unseen().items()},
-    }
+    return F.sum(F.when(F.abs("exposure") < float("inf"), F.col("exposure"))).alias("exposure")
 
 
-def _account(
-    found: Mapping[tuple[str, ...], float], rated: DataFrame, rows: PolicyRows
-) -> tuple[Ledger, DataFrame]:
+def _measures() -> list[Column]:
+    """Taken as the scores are written, so that a clean portfolio is scanned once.
+
+    Spark interprets these row by row, so they are few, and `_account` has the details.
+    """
     from pyspark.sql import functions as F
 
-    read, used = (Totals(found[key, "rows"], found[key, "exposure"]) for key in ("read", "used"))
-    if not read.rows:
-        raise InputError(f"{rows.source.label} has no rows.")
-    if read.rows == used.rows:
-        return Ledger(read, used), spark_session().createDataFrame([], REJECTS_SCHEMA)
-    exposure = F.sum(F.when(F.abs("exposure") < float("inf"), F.col("exposure")))
-    by_reason = rated.where(F.col(REASON).isNotNull()).groupBy(REASON).agg(F.count("*"), exposure)
-    reasons = {why: Totals(count, years or 0.0) for why, count, years in by_reason.collect()}
-    return Ledger(read, used, reasons), rejects_table(rows.source, rated)
+    return [
+        F.count("*").alias("rows"),
+        _years(),
+        F.sum("frequency").alias("frequency"),
+        F.count(F.when(F.col(IRREGULAR), 1)).alias("irregular"),
+    ]
 
 
-def _refuse_if_unsound(
-    spec: Spec,
-    ledger: Ledger,
-    rejects: DataFrame,
-    rating: Rating,
-    rated: DataFrame,
-    rows: PolicyRows,
-) -> None:
+def _account(read: Totals, rating: Rating, rated: DataFrame) -> tuple[Ledger, dict[str, int]]:
+    """The ledger, and each factor's number of rows with an unseen level."""
+    from pyspark.sql import functions as F
+
+    unseen = rating.unseen()
+    counts = (F.count_if(holds) for holds in unseen.values())
+    groups = rated.groupBy(REASON).agg(F.count("*"), _years(), *counts).collect()
+    reasons = {why: Totals(rows, years or 0.0) for why, rows, years, *_ in groups}
+    used = reasons.pop(None, Totals())
+    by_factor = {name: sum(row[place] for row in groups) for place, name in enumerate(unseen, 3)}
+    return Ledger(read, used, reasons), by_factor
+
+
+def _rejects(
+    spec: Spec, ledger: Ledger, rating: Rating, rated: DataFrame, rows: PolicyRows
+) -> DataFrame:
+    """The rejected rows, unless they are reason to stop."""
     if UNREADABLE in ledger.reasons:
         raise rows.parser.explain_unreadable()
-    if ledger.reasons and spec.scoring.unseen_levels == "fail":
-        raise unseen_error(rating, rated, rows.parser) or AssertionError(ledger.reasons)
+    if spec.scoring.unseen_levels == "fail" and (error := unseen_error(rating, rated, rows.parser)):
+        raise error
+    rejects = rejects_table(rows.source, rated)
     if excess := ledger.excess_of_rejects(spec.rejects.max_share):
         raise too_many_rejects(ledger, rejects, excess, spec.rejects.max_share)
+    return rejects
 
 
-def _unseen_warnings(
-    found: Mapping[tuple[str, ...], float], rating: Rating, unseen_levels: str
-) -> list[str]:
+def _unseen_warnings(unseen: Mapping[str, int], rating: Rating, unseen_levels: str) -> list[str]:
     warnings = []
     for factor in rating.factors:
         outcome = "rejected"
@@ -153,7 +145,7 @@ def _unseen_warnings(
             outcome = "given an effect of 1"
         elif unseen_levels == "base":
             outcome = f'rated as the base level, "{factor.levels[factor.base]}"'
-        if rows := found["unseen", factor.name]:
+        if rows := unseen[factor.name]:
             warnings.append(
                 f"{counted(rows, 'row')} with an {unseen_reason(factor.name)}: {outcome}."
             )

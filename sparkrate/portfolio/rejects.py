@@ -18,7 +18,7 @@ REJECTS_SCHEMA = (
     "source string, row_number long, reason string, "
     "rejected_exposure double, rejected_claims double, rejected_amount double"
 )
-_OWN_COLUMNS = [column.split()[0] for column in REJECTS_SCHEMA.split(", ")]
+REJECTS_COLUMNS = [column.split()[0] for column in REJECTS_SCHEMA.split(", ")]
 
 
 def first_reason(rules: dict[str, Column]) -> Column:
@@ -39,7 +39,7 @@ def rejects_table(source: Source, rows: DataFrame) -> DataFrame:
     """Of `rows` with a REASON: where each is from, what it takes away, and its input as text."""
     from pyspark.sql import functions as F
 
-    names = column_names((column.name for column in source.columns), _OWN_COLUMNS)
+    names = column_names((column.name for column in source.columns), REJECTS_COLUMNS)
     numbered = source.with_row_numbers(rows.where(F.col(REASON).isNotNull()))
     without_credentials = F.regexp_replace(FILE, r"^file:(//)?|(?<=://)[^/@:]*:[^@]*@|\?.*", "")
     file = F.try_url_decode(F.replace(without_credentials, F.lit("+"), F.lit("%2B")))
@@ -53,14 +53,14 @@ def rejects_table(source: Source, rows: DataFrame) -> DataFrame:
         REASON,
         *taken_away,
         *(column.raw.cast("string") for column in source.columns),
-    ).toDF(*_OWN_COLUMNS, *names)
+    ).toDF(*REJECTS_COLUMNS, *names)
 
 
 def too_many_rejects(ledger: Ledger, rejects: DataFrame, excess: str, most: float) -> InputError:
     from pyspark.sql import functions as F
 
     row = F.concat_ws(
-        ", ", *(rejects[f"`{name}`"] for name in rejects.columns[len(_OWN_COLUMNS) :])
+        ", ", *(rejects[f"`{name}`"] for name in rejects.columns[len(REJECTS_COLUMNS) :])
     )
     first = F.min(F.struct("source", "row_number", row.alias("row")))
     examples = dict(map(tuple, rejects.groupBy(REASON).agg(first).collect()))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import operator
 import re
+import zlib
 from collections.abc import Iterable, Mapping, Sequence
 from functools import reduce
 from typing import TYPE_CHECKING, Any
@@ -25,8 +26,8 @@ from sparkrate.portfolio.source import SourceColumn
 if TYPE_CHECKING:
     from pyspark.sql import Column, DataFrame
 
-# Spark searches a map from the front, so a longer one is slower than a join.
-MAP_ENTRIES = 200
+# Spark searches a map from the front, so a longer one is split into buckets by a hash.
+MAP_ENTRIES = 8
 
 
 def with_codes(frame: DataFrame, parser: Parser, factors: Iterable[Factor]) -> DataFrame:
@@ -34,12 +35,10 @@ def with_codes(frame: DataFrame, parser: Parser, factors: Iterable[Factor]) -> D
     codes = {}
     for number, factor in enumerate(factors):
         column = parser.source.column(factor.column, f"factors.{factor.name}")
-        lookups = _Lookups(frame, code_name(number))
         if factor.cuts is not None:
             codes[code_name(number)] = _band(parser.number(column), factor)
         else:
-            codes[code_name(number)] = _category(column, factor, parser, lookups)
-        frame = lookups.frame
+            codes[code_name(number)] = _category(column, factor, parser.options.missing)
     return frame.withColumns(codes) if codes else frame
 
 
@@ -51,37 +50,33 @@ def element(values: Sequence[Any], kind: str, code: Column) -> Column:
     """`values[code]`"""
     from pyspark.sql import functions as F
 
-    return F.get(constant(list(values), f"array<{kind}>"), code)
+    return F.get(_constant(list(values), f"array<{kind}>"), code)
 
 
-def constant(value: Any, schema: str) -> Column:
+def _constant(value: Any, schema: str) -> Column:
     """By way of JSON: one call however many entries, and users' text never meets SQL."""
     from pyspark.sql import functions as F
 
     return F.from_json(F.lit(json.dumps(value)), schema)
 
 
-class _Lookups:
-    def __init__(self, frame: DataFrame, prefix: str) -> None:
-        self.frame, self._prefix, self._joins = frame, prefix, 0
+def _find(key: Column, codes: Mapping[Any, int], kind: str) -> Column:
+    """`codes[key]`, or null, in a time that does not grow with the codes."""
+    from pyspark.sql import functions as F
 
-    def find(self, key: Column, codes: Mapping[Any, int], kind: str) -> Column:
-        from pyspark.sql import functions as F
-
-        if not codes:
-            return F.lit(None).cast("int")
-        entries = constant(
-            [{"key": key, "code": code} for key, code in codes.items()],
-            f"array<struct<key: {kind}, code: int>>",
-        )
-        if len(codes) <= MAP_ENTRIES:
-            return F.try_element_at(F.map_from_entries(entries), key)
-        self._joins += 1
-        key_name, name = (f"{self._prefix}_{part}{self._joins}" for part in ("key", "code"))
-        table = self.frame.sparkSession.range(1, numPartitions=1).select(F.inline(entries))
-        table = F.broadcast(table.toDF(key_name, name))
-        self.frame = self.frame.join(table, key == F.col(key_name), "left")
-        return F.col(name)
+    size = 1 if len(codes) <= MAP_ENTRIES else len(codes) // 5 * 10 + 11
+    buckets: list[dict[str, int]] = [{} for _ in range(size)]
+    for each, code in codes.items():
+        hashed = zlib.crc32(each.encode()) if kind == "string" else int(each % 1e9 * 1000)
+        buckets[hashed % size][str(each)] = code
+    maps = _constant(buckets, "array<map<string, int>>").cast(f"array<map<{kind}, int>>")
+    if size == 1:
+        return F.try_element_at(F.get(maps, 0), key)
+    if kind == "string":
+        hash_of_key = F.crc32(key.cast("binary"))
+    else:
+        hash_of_key = (F.pmod(key, F.lit(1e9)) * 1000).try_cast("long")
+    return F.try_element_at(F.get(maps, (hash_of_key % size).cast("int")), key)
 
 
 def _band(number: Column, factor: Factor) -> Column:
@@ -94,42 +89,47 @@ def _band(number: Column, factor: Factor) -> Column:
     return element(codes, "int", F.coalesce(band, F.lit(len(cuts) + 1)))
 
 
-def _category(column: SourceColumn, factor: Factor, parser: Parser, lookups: _Lookups) -> Column:
+def _category(column: SourceColumn, factor: Factor, missing: Sequence[str]) -> Column:
     from pyspark.sql import functions as F
 
     by_key = {level.lower(): code for code, level in enumerate(factor.levels)}
-    if_missing = F.lit(by_key.get(MISSING)).cast("int")
-    markers = [level_key(text) for text in parser.options.missing]
     if MISSING in by_key:
-        by_key |= dict.fromkeys(["", *markers], by_key[MISSING])
-    by_number = _by_number(by_key)
-
+        by_key |= dict.fromkeys(["", *map(level_key, missing)], by_key[MISSING])
+    is_missing, text = column.raw.isNull(), column.raw.cast("string")
     if column.kind == "integer":
-        whole = {int(k): code for k, code in by_key.items() if re.fullmatch(r"-?[0-9]{1,18}", k)}
-        whole |= {
-            int(k): code for k, code in by_key.items() if re.fullmatch(r"0|-?[1-9][0-9]{0,17}", k)
-        }
-        found = lookups.find(column.raw.cast("long"), whole, "long")
-        return F.when(column.raw.isNull(), if_missing).otherwise(found)
-    text = column.raw.cast("string")
-    if column.kind in ("float", "decimal"):
-        # Through text, a 32-bit 0.1 is still 0.1.
-        found = lookups.find(text.cast("double") + 0.0, by_number, "double")
-        return F.when(column.raw.isNull() | F.isnan(column.raw), if_missing).otherwise(found)
+        whole = _plain_last(key for key in by_key if re.fullmatch(r"-?[0-9]{1,19}", key))
+        fitting = {int(key): by_key[key] for key in whole if abs(int(key)) < 2**63}
+        found = _find(column.raw.cast("long"), fitting, "long")
+    elif column.kind in ("float", "decimal"):
+        is_missing |= F.isnan(column.raw)
+        found = _find_number(text, by_key)  # through text, a 32-bit 0.1 is still 0.1
+    else:
+        as_shown = {level: code for code, level in enumerate(factor.levels)}
+        found = F.coalesce(_find(text, as_shown, "string"), _find_respelled(text, by_key))
+    return F.when(is_missing, F.lit(by_key.get(MISSING)).cast("int")).otherwise(found)
+
+
+def _find_respelled(text: Column, by_key: Mapping[str, int]) -> Column:
+    """For the few values that are not spelled as their level is."""
+    from pyspark.sql import functions as F
+
+    def find(key: Column) -> Column:
+        as_number = F.when(key.contains("."), _find_number(key, by_key))
+        return F.coalesce(_find(key, by_key, "string"), as_number)
 
     key = F.trim(F.regexp_replace(text, BLANK_RUN, " "))
     key = F.lower(F.regexp_replace(key, WHOLE_NUMBER, "$1"))
-    # Coalesce stops at the first hit, so a value spelled as its level never meets a pattern.
-    as_shown = {level: code for code, level in enumerate(factor.levels)}
-    tries = [lookups.find(text, as_shown, "string")]
-    tries.append(lookups.find(F.when(tries[0].isNull(), key), by_key, "string"))
-    as_decimal = F.when(text.contains("."), text.try_cast("double"))
-    tries.append(lookups.find(as_decimal, by_number, "double"))
-    return F.when(text.isNull(), if_missing).otherwise(F.coalesce(*tries))
+    # In a lambda, this stays out of Spark's generated code. With a dozen factors that code
+    # would be too long for the JVM to compile.
+    return F.get(F.transform(F.array(key), find), 0)
 
 
-def _by_number(by_key: Mapping[str, int]) -> dict[float, int]:
+def _find_number(text: Column, by_key: Mapping[str, int]) -> Column:
+    numbers = _plain_last(key for key in by_key if re.match(NUMBER, key) and len(key) < 300)
+    codes = {float(key) + 0.0: by_key[key] for key in numbers}  # + 0.0 turns -0 into 0
+    return _find(text.try_cast("double") + 0.0, codes, "double")
+
+
+def _plain_last(numbers: Iterable[str]) -> list[str]:
     """Where "01" and "1" are both levels, the number 1 is the one that is spelled plainly."""
-    numbers = [key for key in by_key if re.match(NUMBER, key) and len(key) < 300]
-    plain_last = sorted(numbers, key=lambda key: key == spell(float(key)))
-    return {float(key) + 0.0: by_key[key] for key in plain_last}
+    return sorted(numbers, key=lambda key: key == spell(float(key)))

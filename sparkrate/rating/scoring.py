@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from pyspark.sql import Column, DataFrame
 
 UNREADABLE = "unreadable value"
+IRREGULAR = "irregular"  # a column: whether the row is rejected, or has an unseen level
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,13 @@ class Rating:
         if unseen_levels != "base":
             unseen = self.unseen().items()
             rules |= {unseen_reason(name): it for name, it in unseen if name != self.rates.random}
-        frame = frame.withColumns({"frequency": self.frequency(codes), REASON: first_reason(rules)})
+        rejected = F.col(REASON).isNotNull()
+        frame = frame.withColumn(REASON, first_reason(rules)).withColumns(
+            {
+                "frequency": F.when(~rejected, self.frequency(codes)),
+                IRREGULAR: reduce(operator.or_, self.unseen().values(), rejected),
+            }
+        )
         return frame.withColumn("risk_class", risk_class(F.col("frequency"), self.class_cuts))
 
     def frequency(self, codes: Mapping[str, Column]) -> Column:

@@ -135,6 +135,10 @@ class Draft:
         self._written |= {name: frame.columns for name, frame in frames.items()}
         self._tables.append_all(frames, self.run_id)
 
+    def leave_empty(self, name: str, columns: list[str]) -> None:
+        """For a table that exists, and in which this run has no rows unless it writes some."""
+        self._written[name] = columns
+
     def publish(
         self, ledger: Ledger, sources: list[Source], summary: Mapping[str, Any], **facts: Any
     ) -> Run:

@@ -43,7 +43,7 @@ def test_codes_stay_as_typed_and_a_missing_value_is_a_level(spark, tmp_path):
     assert scores(model, [1234]) == [2]
 
 
-@pytest.mark.parametrize("map_entries", [200, 0], ids=["map", "join"])
+@pytest.mark.parametrize("map_entries", [8, 0], ids=["map", "buckets"])
 def test_one_number_is_one_level_whatever_its_type(spark, monkeypatch, map_entries):
     monkeypatch.setattr(lookup, "MAP_ENTRIES", map_entries)
     forms = [
@@ -67,6 +67,12 @@ def test_case_and_spacing_do_not_make_a_level(spark):
     assert "Île Sud" in relativities(model, "f")
     assert "differ only in case" in model.warnings[0]
     assert scores(model, ["\tîle\u00a0sud", 'it\'s `x` ${y} \\ "z"', "NORTH"]) == [2, 4, 5]
+
+
+@pytest.mark.parametrize("spell", [lambda n: n * 1000, lambda n: n / 8, "é{}".format])
+def test_thousands_of_levels_score_as_they_were_fitted(spark, spell):
+    values = [spell(number) for number in range(-1000, 1000)]
+    assert scores(fitted(values), [*values, spell(5000)]) == [*range(1, 2001), -1]
 
 
 def test_booleans_and_categories(spark):
