@@ -22,10 +22,10 @@ def open_run(
 ) -> Run:
     """The spec's latest run of this kind, or the one with `run_id`."""
     from sparkrate.store.delta import Tables
-    from sparkrate.store.runs import require_run
+    from sparkrate.store.runs import find_run
 
     loaded = load_spec(spec, overrides)
-    return require_run(Tables(loaded.output), loaded.name, kind, run_id)
+    return find_run(Tables(loaded.output), loaded.name, kind, run_id)
 
 
 def bonus_malus(

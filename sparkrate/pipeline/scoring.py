@@ -11,10 +11,11 @@ from sparkrate.portfolio.ledger import Ledger, Totals
 from sparkrate.portfolio.policies import PolicyRows
 from sparkrate.portfolio.rejects import REASON, REJECTS_COLUMNS, rejects_table, too_many_rejects
 from sparkrate.rating.scoring import IRREGULAR, UNREADABLE, Rating, unseen_error, unseen_reason
+from sparkrate.runtime.session import spark_session
 from sparkrate.spec.load import SpecSource, load_spec
 from sparkrate.spec.model import Spec
 from sparkrate.store.delta import Tables
-from sparkrate.store.runs import Draft, Run, require_run
+from sparkrate.store.runs import Draft, Run, find_run
 
 if TYPE_CHECKING:
     from pyspark.sql import Column, DataFrame
@@ -41,13 +42,18 @@ def score(
     rows, tables = PolicyRows(loaded.policies, policies), Tables(loaded.output)
     draft = Draft(tables, loaded, "score")
     with draft.stages("Loading the tariff"):
-        fitted = require_run(tables, loaded.name, "fit", run_id)
+        fitted = find_run(tables, loaded.name, "fit", run_id)
         tariff = fitted.tariff
+    spark_session()  # column expressions need one
     rating, parser, ids = tariff._rating, rows.parser, rows.id_columns()
     exposure, warnings = _exposure(rows)
-    with_exposure = rows.source.frame.withColumn("exposure", exposure)
-    rated = rating.rate(with_exposure, parser, loaded.scoring.unseen_levels)
 
+    def rate(frame: DataFrame) -> DataFrame:
+        return rating.rate(
+            frame.withColumn("exposure", exposure), parser, loaded.scoring.unseen_levels
+        )
+
+    rated = rate(rows.source.frame)
     with draft.writing():
         with draft.stages("Scoring"):
             observation = Observation()
@@ -66,7 +72,8 @@ def score(
             with draft.stages("Accounting for the rejects"):
                 ledger, unseen = _account(read, rating, rated)
                 if ledger.reasons:
-                    draft.write({"rejects": _rejects(loaded, ledger, rating, rated, rows)})
+                    located = rate(rows.source.located)
+                    draft.write({"rejects": _rejects(loaded, ledger, rating, located, rows)})
         mean = found["frequency"] / ledger.used.rows if ledger.used.rows else None
         return draft.publish(
             ledger,

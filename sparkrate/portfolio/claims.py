@@ -26,7 +26,7 @@ class ClaimRows(ABC):
     choices: Rejects
 
     @abstractmethod
-    def attach(self) -> DataFrame:
+    def attach(self, policies: DataFrame) -> DataFrame:
         """The policy rows, with the `claim_count` and `claim_amount` that are not rejected."""
 
     @abstractmethod
@@ -34,10 +34,11 @@ class ClaimRows(ABC):
         """Adds to the ledger of the policy rows what never reached them."""
 
     @abstractmethod
-    def _with_reasons(self) -> DataFrame: ...
+    def _with_reasons(self, rows: DataFrame) -> DataFrame:
+        """Rows of `source` with their claims, and a REASON where those are rejected."""
 
     def rejects(self) -> DataFrame:
-        return rejects_table(self.source, self._with_reasons())
+        return rejects_table(self.source, self._with_reasons(self.source.located))
 
     def _unwanted(self, amount: Column) -> dict[str, Column]:
         choices = {
@@ -59,23 +60,23 @@ class ClaimColumns(ClaimRows):
         wants_rejects = "reject" in (choices.nil_claims, choices.negative_claims)
         self.taken_as_they_are = not wants_rejects or "claim_amount" not in self.columns
 
-    def attach(self) -> DataFrame:
+    def attach(self, policies: DataFrame) -> DataFrame:
         from pyspark.sql import functions as F
 
         rejected = F.col(REASON).isNotNull()
         kept = {key: F.when(rejected, 0.0).otherwise(F.col(key)) for key in self.columns}
-        return self._with_reasons().withColumns(kept).drop(REASON)
+        return self._with_reasons(policies).withColumns(kept).drop(REASON)
 
     def complete(self, ledger: Ledger) -> Ledger:
         from pyspark.sql import functions as F
 
         if self.taken_as_they_are:
             return ledger
-        rejected = self._with_reasons().where(F.col(REASON).isNotNull())
+        rejected = self._with_reasons(self.source.frame).where(F.col(REASON).isNotNull())
         reasons = {row[REASON]: _totals(row) for row in _sums(rejected, [REASON])}
         return ledger + Ledger(read=sum(reasons.values(), Totals()), reasons=reasons)
 
-    def _with_reasons(self) -> DataFrame:
+    def _with_reasons(self, rows: DataFrame) -> DataFrame:
         from pyspark.sql import functions as F
 
         values = {key: self.policies.parser.number(each) for key, each in self.columns.items()}
@@ -84,7 +85,7 @@ class ClaimColumns(ClaimRows):
             count = values["claim_count"]
             is_used = row_reason(self.policies.exposure(), count).isNull() & (count > 0)
             reason = F.when(is_used, first_reason(self._unwanted(values["claim_amount"])))
-        return self.source.frame.withColumns({**values, REASON: reason})
+        return rows.withColumns({**values, REASON: reason})
 
 
 class ClaimsFile(ClaimRows):
@@ -104,13 +105,13 @@ class ClaimsFile(ClaimRows):
             if (name := getattr(options, key)) is not None
         }
 
-    def attach(self) -> DataFrame:
+    def attach(self, policies: DataFrame) -> DataFrame:
         from pyspark.sql import functions as F
 
         on = [*self._keys, "period"]
         claims = self._matched.where(F.col(REASON).isNull()).groupBy(*on)
         totals = claims.agg(*(F.sum(name).alias(name) for name in ("claim_count", "claim_amount")))
-        joined = self._policy_periods().join(totals, on, "left").drop(*on)
+        joined = self._periods(policies).join(totals, on, "left").drop(*on)
         return joined.fillna(0.0, ["claim_count", "claim_amount"])
 
     def complete(self, ledger: Ledger) -> Ledger:
@@ -138,10 +139,7 @@ class ClaimsFile(ClaimRows):
             total += Ledger(read=_totals(row), reasons=reasons, remarks=remarked)
         return total
 
-    def _with_reasons(self) -> DataFrame:
-        return self._matched
-
-    def _policy_periods(self) -> DataFrame:
+    def _periods(self, policies: DataFrame) -> DataFrame:
         from pyspark.sql import functions as F
 
         parser, cover = self.policies.parser, self.policies.options.cover
@@ -153,10 +151,13 @@ class ClaimsFile(ClaimRows):
             ]
             dates = list(map(parser.date, columns))
         period = F.struct(dates[0].alias("start"), dates[1].alias("end"))
-        return self.policies.source.frame.withColumns({**keys, "period": period})
+        return policies.withColumns({**keys, "period": period})
 
     @cached_property
     def _matched(self) -> DataFrame:
+        return self._with_reasons(self.source.frame)
+
+    def _with_reasons(self, rows: DataFrame) -> DataFrame:
         """The claims, each with the period that holds it or the reason why none does."""
         from pyspark.sql import functions as F
 
@@ -164,10 +165,8 @@ class ClaimsFile(ClaimRows):
         if "amount" in self._named:
             amount = self.parser.number(self._named["amount"])
         own = dict(zip(self._keys, map(self.parser.key, self._own_keys), strict=True))
-        claims = self.source.frame.withColumns(
-            {**own, "claim_count": F.lit(1.0), "claim_amount": amount}
-        )
-        periods = self._policy_periods().groupBy(*self._keys)
+        claims = rows.withColumns({**own, "claim_count": F.lit(1.0), "claim_amount": amount})
+        periods = self._periods(self.policies.source.frame).groupBy(*self._keys)
         claims = claims.join(periods.agg(F.collect_list("period").alias("all")), self._keys, "left")
         rules = {"claim without a policy": F.col("all").isNull()}
         holding = F.col("all")

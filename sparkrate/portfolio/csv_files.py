@@ -18,8 +18,8 @@ from sparkrate.portfolio.source import (
     SPLIT,
     Source,
     SourceColumn,
-    file_origin,
     name_key,
+    origin,
 )
 from sparkrate.runtime.session import spark_session
 from sparkrate.spec.model import Input
@@ -57,8 +57,8 @@ def open_csv(files: list[DataFile], options: Input, label: str, section: str) ->
                 f"columns {listed(sorted(differing))}. All files of a source need the same ones."
             )
 
-    def load() -> DataFrame:
-        frames = [_read(each, group, first, section) for each, group in by_dialect.items()]
+    def load(located: bool) -> DataFrame:
+        frames = [_read(each, group, first, section, located) for each, group in by_dialect.items()]
         return reduce(lambda left, right: left.unionByName(right), frames)
 
     size = sum(file.text_size for file in files)
@@ -66,7 +66,9 @@ def open_csv(files: list[DataFile], options: Input, label: str, section: str) ->
     return Source(label, columns, load, fingerprint(files), size_bytes=size, decimal=decimal)
 
 
-def _read(dialect: Dialect, files: list[DataFile], first: Dialect, section: str) -> DataFrame:
+def _read(
+    dialect: Dialect, files: list[DataFile], first: Dialect, section: str, located: bool
+) -> DataFrame:
     """The files' rows, with the columns in the order of the first file."""
     from pyspark.sql import functions as F
 
@@ -96,7 +98,7 @@ def _read(dialect: Dialect, files: list[DataFile], first: Dialect, section: str)
         fields = [F.translate(field, _LATIN, _WINDOWS) for field in fields]
     frame = text.select(
         *(field.alias(alias) for field, alias in zip(fields, aliases, strict=True)),
-        *file_origin(),
+        *origin(located),
         _damage(fields, dialect, section).alias(DAMAGE),
     )
     return frame.select(*sorted(aliases, key=lambda a: int(a[1:])), FILE, SPLIT, POSITION, DAMAGE)

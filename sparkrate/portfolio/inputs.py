@@ -165,10 +165,13 @@ class Inputs:
 
     @cached_property
     def rows(self) -> DataFrame:
+        return self._complete(self.source.frame)
+
+    def _complete(self, policies: DataFrame) -> DataFrame:
         """Every policy row with its exposure and claims, and the REASON if it is rejected."""
         from pyspark.sql import functions as F
 
-        rows = self.claims.attach().withColumn("exposure", self.policies.exposure())
+        rows = self.claims.attach(policies).withColumn("exposure", self.policies.exposure())
         return rows.withColumn(REASON, row_reason(F.col("exposure"), F.col("claim_count")))
 
     def used_rows(self) -> DataFrame:
@@ -178,7 +181,7 @@ class Inputs:
         """The ledger says where there is nothing to look for, which saves those scans."""
         rejects = spark_session().createDataFrame([], REJECTS_SCHEMA)
         if any(totals.rows for totals in ledger.reasons.values()):
-            rejects = rejects_table(self.source, self.rows)
+            rejects = rejects_table(self.source, self._complete(self.source.located))
         if any(not totals.rows for totals in ledger.reasons.values()):
             rejects = rejects.unionByName(self.claims.rejects(), allowMissingColumns=True)
         return rejects

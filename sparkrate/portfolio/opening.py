@@ -117,7 +117,7 @@ def _open_parquet(address: str, files: list[DataFile]) -> Source:
     return Source(
         display(address),
         arrow_columns(schema),
-        lambda: through_spark().frame,
+        lambda located: through_spark().load(located),
         fingerprint(files),
         pieces,
     )

@@ -99,7 +99,7 @@ class Parser:
                 F.lit(kind).alias("kind"), each.column.raw.cast("string").alias("text")
             )
             problems.append(F.when(each.unreadable & ~damaged, problem))
-        rows = self.source.with_row_numbers(self.source.frame.where(self.unreadable()))
+        rows = self.source.with_row_numbers(self.source.located.where(self.unreadable()))
         found = rows.select(FILE, ROW_NUMBER, F.inline(F.array_compact(F.array(*problems))))
         first = F.min(F.struct(FILE, ROW_NUMBER, "text")).alias("first")
         summary = found.groupBy("kind").agg(F.count("*").alias("number"), first).orderBy("kind")

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 Kind = Literal["text", "integer", "float", "decimal", "boolean", "date", "other"]
 
-# Beside its own columns, `Source.frame` says where each row is from, and what is wrong with it.
+# Beside its own columns, a source's frames say what is wrong with a row, and where it is from.
 FILE, SPLIT, POSITION, DAMAGE = "_file", "_split", "_position", "_damage"
 ROW_NUMBER = "_row_number"
 NOT_DATA = "not data"
@@ -61,7 +61,7 @@ class SourceColumn:
 class Source:
     label: str  # for messages, so without credentials
     columns: list[SourceColumn]
-    load: Callable[[], DataFrame]
+    load: Callable[[bool], DataFrame]  # with or without each row's origin
     version: str = ""
     pieces: Sequence[Piece] | None = None
     size_bytes: int | None = None
@@ -69,13 +69,12 @@ class Source:
 
     @cached_property
     def frame(self) -> DataFrame:
-        from pyspark.sql import functions as F
-
-        return self._with_headers.where(~F.col(DAMAGE).eqNullSafe(NOT_DATA))
+        return _data_rows(self.load(False))
 
     @cached_property
-    def _with_headers(self) -> DataFrame:
-        return self.load()
+    def located(self) -> DataFrame:
+        """`frame` with each row's origin, which Spark would work out even if nothing used it."""
+        return _data_rows(self.load(True))
 
     def find(self, name: str) -> SourceColumn | None:
         """By its exact name, or else apart from case and spacing."""
@@ -111,18 +110,24 @@ class Source:
             raise InputError("\n".join(problems))
 
     def with_row_numbers(self, frame: DataFrame) -> DataFrame:
-        """Adds ROW_NUMBER to rows of `frame`, where a header is row 1. It costs a scan."""
+        """Adds ROW_NUMBER to rows of `located`, where a header is row 1. It costs a scan."""
         from pyspark.sql import Window
         from pyspark.sql import functions as F
 
-        splits = self._with_headers.groupBy(FILE, SPLIT).agg(
-            F.min(POSITION).alias("first"), F.max(POSITION).alias("last")
+        splits = (
+            self.load(True)
+            .groupBy(FILE, SPLIT)
+            .agg(F.min(POSITION).alias("first"), F.max(POSITION).alias("last"))
         )
         size = F.col("last") - F.col("first") + 1
         through_split = F.sum(size).over(Window.partitionBy(FILE).orderBy(SPLIT))
         offsets = splits.select(FILE, SPLIT, (through_split - F.col("last")).alias("offset"))
         numbered = frame.join(F.broadcast(offsets), [FILE, SPLIT], "left")
         return numbered.withColumn(ROW_NUMBER, F.col(POSITION) + F.col("offset")).drop("offset")
+
+
+def _data_rows(frame: DataFrame) -> DataFrame:
+    return frame.where(~frame[DAMAGE].eqNullSafe(NOT_DATA))
 
 
 def name_key(name: str) -> str:
@@ -142,14 +147,16 @@ def source_of_frame(
         SourceColumn(field.name, position, _SPARK_KINDS.get(field.dataType.typeName(), "other"))
         for position, field in enumerate(frame.schema.fields)
     ]
-    return Source(label, columns, lambda: _aliased(frame, columns, from_files), version)
+    return Source(
+        label, columns, lambda located: _aliased(frame, columns, located and from_files), version
+    )
 
 
 def source_of_table(table: pa.Table, label: str) -> Source:
     """Rows in the driver's memory, as from pandas. Spark starts only if something needs it."""
     import pyarrow as pa
 
-    def load() -> DataFrame:
+    def load(_: bool) -> DataFrame:
         plain = [pa.string() if each.kind == "other" else _plain_type(table.field(each.position))
                  for each in columns]  # fmt: skip
         arrays = [
@@ -159,7 +166,7 @@ def source_of_table(table: pa.Table, label: str) -> Source:
             for each, array, type in zip(columns, table.columns, plain, strict=True)
         ]
         named = pa.table(arrays, names=[column.alias for column in columns])
-        return _aliased(frame_of(named), columns, from_files=False)
+        return _aliased(frame_of(named), columns, located=False)
 
     columns = arrow_columns(table.schema)
     pieces = [
@@ -200,20 +207,20 @@ def _plain_type(field: pa.Field) -> pa.DataType:
     return pa.int64() if pa.types.is_unsigned_integer(type) else type
 
 
-def _aliased(frame: DataFrame, columns: list[SourceColumn], from_files: bool) -> DataFrame:
+def _aliased(frame: DataFrame, columns: list[SourceColumn], located: bool) -> DataFrame:
     from pyspark.sql import functions as F
 
     names = [column.alias for column in columns]
-    origin = [F.lit(None).cast("string"), F.lit(None).cast("long"), F.lit(None).cast("long")]
-    if from_files:
-        origin = file_origin()
-    frame = frame.select("*", *origin, F.lit(None).cast("string"))
+    frame = frame.select("*", *origin(located), F.lit(None).cast("string"))
     return frame.toDF(*names, FILE, SPLIT, POSITION, DAMAGE)
 
 
-def file_origin() -> list[Column]:
+def origin(located: bool) -> list[Column]:
     from pyspark.sql import functions as F
 
+    if not located:
+        kinds = {FILE: "string", SPLIT: "long", POSITION: "long"}
+        return [F.lit(None).cast(kind).alias(name) for name, kind in kinds.items()]
     return [
         F.col("_metadata.file_path").alias(FILE),
         F.col("_metadata.file_block_start").alias(SPLIT),

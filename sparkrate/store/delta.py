@@ -6,12 +6,13 @@ import os
 from collections.abc import Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from sparkrate.errors import InputError, SparkrateError
 from sparkrate.portfolio.files import display, is_local
 from sparkrate.runtime.session import spark_session
 from sparkrate.spec.model import Output
+from sparkrate.store.local import read_records
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, DataFrameWriter
@@ -75,6 +76,22 @@ class Tables:
                 return None
             raise
         return frame
+
+    def records(
+        self, name: str, wanted: Mapping[str, str], latest_by: str | None = None
+    ) -> list[dict[str, Any]]:
+        """The rows with these values, of a small table. With `latest_by`, only the last of them."""
+        local = self._folder is not None and is_local(self._folder)
+        rows = read_records(f"{self._folder}/{name}", wanted) if local else None
+        if rows is not None:
+            return sorted(rows, key=lambda row: row[latest_by])[-1:] if latest_by else rows
+        if (frame := self.read(name)) is None:
+            return []
+        for column, value in wanted.items():
+            frame = frame.where(frame[column] == value)
+        if latest_by:
+            frame = frame.orderBy(frame[latest_by].desc()).limit(1)
+        return list(frame.toArrow().to_pylist())
 
     def append(self, name: str, frame: DataFrame, run_id: str) -> None:
         from pyspark.sql import functions as F

@@ -86,7 +86,10 @@ class Run:
     def tariff(self) -> Tariff:
         """The tariff that this run fitted, or that it scored with."""
         run_id = self._record["tariff_run_id"]
-        tariff = Tariff.from_json(self._rows("tariffs", run_id, ["tariff"]).collect()[0].tariff)
+        stored = self._tables.records("tariffs", {"run_id": run_id})
+        if not stored:
+            raise InputError(f"The tariff of run {run_id} is gone from {self._tables.label}.")
+        tariff = Tariff.from_json(stored[0]["tariff"])
 
         def effects() -> DataFrame:
             rows = self._rows("random_effects", run_id, ["model", "level", "effect"])
@@ -169,29 +172,16 @@ class Draft:
         return Run(self._tables, {**record, "run_id": self.run_id})
 
 
-def find_run(tables: Tables, name: str, kind: str | None, run_id: str | None = None) -> Run | None:
+def find_run(tables: Tables, name: str, kind: str, run_id: str | None = None) -> Run:
     """The run with this id, or else the spec's latest of this kind."""
-    from pyspark.sql import functions as F
-
-    runs = tables.read("runs")
-    if runs is None:
-        return None
-    runs = runs.where(F.col("run_id") == run_id if run_id else F.col("name") == name)
-    if kind is not None and not run_id:
-        runs = runs.where(F.col("kind") == kind)
-    latest = runs.orderBy(F.desc("finished_at")).limit(1).toArrow().to_pylist()
-    return Run(tables, latest[0]) if latest else None
-
-
-def require_run(tables: Tables, name: str, kind: str | None, run_id: str | None = None) -> Run:
-    if run := find_run(tables, name, kind, run_id):
-        return run
+    wanted = {"run_id": run_id} if run_id else {"name": name, "kind": kind}
+    if found := tables.records("runs", wanted, latest_by="finished_at"):
+        return Run(tables, found[0])
     if run_id:
         raise InputError(
             f'{tables.label} has no run "{run_id}". `sparkrate show SPEC runs` lists them.'
         )
-    step = kind or "fit"
-    raise InputError(f'{tables.label} has no {step} of "{name}" yet. Run `sparkrate {step}` first.')
+    raise InputError(f'{tables.label} has no {kind} of "{name}" yet. Run `sparkrate {kind}` first.')
 
 
 def _as_json(spec: Spec) -> str:
