@@ -21,6 +21,7 @@ from sparkrate.portfolio.ledger import (
     row_rules,
 )
 from sparkrate.portfolio.levels import MISSING, band_labels, spell
+from sparkrate.portfolio.scanned import Scanned
 from sparkrate.stats.block import FOLD, Block, Floats, Integers, code_type, translate
 from sparkrate.stats.compress import compress
 
@@ -43,23 +44,6 @@ class Encoding:
     seed: int
     into_cells: bool  # whether sums by cell are all that the run needs
     remark_on_amounts: bool
-
-
-@dataclass(frozen=True)
-class Scanned:
-    """A block whose codes are places in `spellings`, which differ from task to task."""
-
-    block: Block
-    spellings: dict[str, list[str]]
-    census: Census
-
-    def recode(self, codes: Mapping[str, Mapping[str, int]]) -> Block:
-        """The block with the portfolio's own codes."""
-        tables = {}
-        for name, spellings in self.spellings.items():
-            table = np.array([codes[name].get(spelling, 0) for spelling in spellings], int)
-            tables[name] = table.astype(code_type(len(codes[name])))
-        return self.block.recode(tables)
 
 
 def encode(tables: Iterable[tuple[int, pa.Table]], encoding: Encoding) -> Iterator[Scanned]:
@@ -105,7 +89,7 @@ class _Encoder:
         if self.encoding.folds:
             spellings[FOLD] = [str(fold + 1) for fold in range(self.encoding.folds)]
         found, self.found = self.found, Census()
-        return Scanned(block, spellings, found + Census.of(block, spellings))
+        return Scanned.of(block, spellings, found + Census.of(block, spellings))
 
     def empty_block(self) -> Block:
         names = [*self.encoding.levels, *[FOLD] * bool(self.encoding.folds)]

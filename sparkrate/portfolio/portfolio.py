@@ -10,13 +10,14 @@ import numpy as np
 
 from sparkrate.errors import InputError, counted
 from sparkrate.portfolio.census import Census
-from sparkrate.portfolio.encoder import MOST_LEVELS, POLICY, Scanned
+from sparkrate.portfolio.encoder import MOST_LEVELS, POLICY
 from sparkrate.portfolio.factors import Levels, settle_factor
 from sparkrate.portfolio.inputs import Inputs
 from sparkrate.portfolio.ledger import Ledger, Totals
 from sparkrate.portfolio.levels import MISSING, Factor
 from sparkrate.portfolio.rejects import too_many_rejects
 from sparkrate.portfolio.scan import scan, suits_driver
+from sparkrate.portfolio.scanned import Scanned
 from sparkrate.runtime import machine
 from sparkrate.runtime.dataset import Dataset, LocalDataset, Workspace
 from sparkrate.stats.block import CHUNK_ROWS, FOLD, Block, Floats

@@ -7,8 +7,9 @@ from collections.abc import Iterator, Sequence
 
 from sparkrate.errors import InputError
 from sparkrate.portfolio.census import Census
-from sparkrate.portfolio.encoder import Scanned, encode, in_tables
+from sparkrate.portfolio.encoder import encode, in_tables
 from sparkrate.portfolio.inputs import Inputs, Selection
+from sparkrate.portfolio.scanned import Scanned
 from sparkrate.portfolio.source import Piece
 from sparkrate.runtime import machine
 from sparkrate.runtime.dataset import Dataset, LocalDataset, Workspace

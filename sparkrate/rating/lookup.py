@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 import operator
 import re
-import zlib
 from collections.abc import Iterable, Mapping, Sequence
 from functools import reduce
 from typing import TYPE_CHECKING, Any
@@ -22,12 +21,13 @@ from sparkrate.portfolio.levels import (
 )
 from sparkrate.portfolio.parsing import Parser
 from sparkrate.portfolio.source import SourceColumn
+from sparkrate.rating.murmur import spark_hash
 
 if TYPE_CHECKING:
     from pyspark.sql import Column, DataFrame
 
 # Spark searches a map from the front, so a longer one is split into buckets by a hash.
-MAP_ENTRIES = 8
+MAP_ENTRIES = 3
 
 
 def with_codes(frame: DataFrame, parser: Parser, factors: Iterable[Factor]) -> DataFrame:
@@ -64,19 +64,19 @@ def _find(key: Column, codes: Mapping[Any, int], kind: str) -> Column:
     """`codes[key]`, or null, in a time that does not grow with the codes."""
     from pyspark.sql import functions as F
 
-    size = 1 if len(codes) <= MAP_ENTRIES else len(codes) // 5 * 10 + 11
+    size = 1 if len(codes) <= MAP_ENTRIES else len(codes) // 3 * 10 + 11
     buckets: list[dict[str, int]] = [{} for _ in range(size)]
     for each, code in codes.items():
-        hashed = zlib.crc32(each.encode()) if kind == "string" else int(each % 1e9 * 1000)
+        hashed = spark_hash(each) if kind == "string" else int(each % 1e9 * 1000)
         buckets[hashed % size][str(each)] = code
     maps = _constant(buckets, "array<map<string, int>>").cast(f"array<map<{kind}, int>>")
     if size == 1:
         return F.try_element_at(F.get(maps, 0), key)
     if kind == "string":
-        hash_of_key = F.crc32(key.cast("binary"))
+        hash_of_key = F.hash(key)
     else:
         hash_of_key = (F.pmod(key, F.lit(1e9)) * 1000).try_cast("long")
-    return F.try_element_at(F.get(maps, (hash_of_key % size).cast("int")), key)
+    return F.try_element_at(F.get(maps, F.pmod(hash_of_key, F.lit(size)).cast("int")), key)
 
 
 def _band(number: Column, factor: Factor) -> Column:

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 from scipy.special import gammaln
 
 Floats = NDArray[np.float64]
@@ -74,11 +74,6 @@ class Block:
     def chunks(self, rows: int = CHUNK_ROWS) -> Iterator[Block]:
         for start in range(0, len(self), rows):
             yield self.take(slice(start, start + rows))
-
-    def recode(self, new_codes: Mapping[str, Integers]) -> Block:
-        """`new_codes[factor][old]` is the code that replaces `old`."""
-        recoded = {name: translate(self.codes[name], table) for name, table in new_codes.items()}
-        return Block({**self.codes, **recoded}, self.values)
 
     @staticmethod
     def concatenate(blocks: Sequence[Block]) -> Block:
@@ -174,7 +169,9 @@ def translate(codes: Integers, table: Integers) -> Integers:
     return table.take(codes)
 
 
-def joint_code(codes: Sequence[Integers], sizes: Sequence[int]) -> Integers:
+def joint_code(
+    codes: Sequence[Integers], sizes: Sequence[int], dtype: DTypeLike = np.intp
+) -> Integers:
     """Numbers the combinations of levels, the last factor varying fastest."""
     combinations = 1
     joint = codes[0]
@@ -184,4 +181,4 @@ def joint_code(codes: Sequence[Integers], sizes: Sequence[int]) -> Integers:
             narrowest = code_type(combinations + 1) if combinations < 2**32 else np.int64
             joint = np.multiply(joint, size, dtype=narrowest, casting="unsafe")
             np.add(joint, code, out=joint, casting="unsafe")
-    return joint.astype(np.intp, copy=False)
+    return joint.astype(dtype, copy=False)

@@ -23,7 +23,7 @@ Fitting = Generator[Point, Sums, T]
 
 # A fit ends when the log-likelihood has no more than this left to gain, and its step is small.
 GAIN_TOLERANCE = 1e-8
-STEP_TOLERANCE = 1e-7  # the step is still taken, and leaves about its square
+STEP_TOLERANCE = 1e-8
 # A fold's parameters only feed its validation error, which barely moves with them.
 FOLD_TOLERANCE = 1e-7
 # A parameter that still moves this far for no gain is on its way to infinity.
@@ -83,13 +83,16 @@ def newton(
         if fresh or solve is None:
             information = sums.information if fresh else information
             assert information is not None
-            solve, concave = _factorise(restriction.reduce_matrix(information))
+            reduced = restriction.reduce_matrix(information)
+            solve, concave = _factorise(reduced)
         gradient = restriction.reduce(sums.gradient)
         step = solve(gradient)
         gain, length = float(gradient @ step / 2), float(np.abs(step).max(initial=0))
         shrinkage = length / last_length
 
-        if _is_last_step(gain, length, shrinkage if iteration > 1 else 1.0, fresh, reuse):
+        if _is_last_step(
+            step, gain, shrinkage if iteration > 1 else 1.0, reduced if fresh else None
+        ):
             values, converged = values + step, True
             sums = Sums(sums.log_likelihood + gain, sums.gradient, sums.information)
             break
@@ -124,12 +127,19 @@ def newton(
     )
 
 
-def _is_last_step(gain: float, length: float, shrinkage: float, fresh: bool, reuse: bool) -> bool:
-    """Whether both the likelihood and the parameters will have settled after this step."""
-    if reuse and shrinkage < CONTRACTION:  # what the step leaves over, at the rate seen so far
-        return length * shrinkage < FOLD_TOLERANCE and gain * shrinkage**2 < GAIN_TOLERANCE
-    at_rounding_error = fresh and shrinkage > 0.5 and gain < GAIN_TOLERANCE**2 and length < 1e-4
-    return gain < GAIN_TOLERANCE and (length < STEP_TOLERANCE or at_rounding_error)
+def _is_last_step(step: Floats, gain: float, shrinkage: float, information: Floats | None) -> bool:
+    """Whether likelihood and parameters will both have settled after this step.
+
+    `information` is None where it is not that of the current point.
+    """
+    length = np.abs(step).max(initial=0)
+    if information is None:  # what the step leaves over, at the rate seen so far
+        left = shrinkage if shrinkage < CONTRACTION else 1.0
+        return bool(length * left < FOLD_TOLERANCE and gain * left**2 < GAIN_TOLERANCE)
+    # The step leaves about its square in a parameter, but its own size in a standard error.
+    moved = np.abs(step) > STEP_TOLERANCE * np.sqrt(np.abs(np.diag(information)))
+    at_rounding_error = shrinkage > 0.5 and gain < GAIN_TOLERANCE**2
+    return bool(gain < GAIN_TOLERANCE and length < 1e-5 and (at_rounding_error or not moved.any()))
 
 
 def _is_finite(sums: Sums) -> bool:

@@ -43,7 +43,7 @@ def test_codes_stay_as_typed_and_a_missing_value_is_a_level(spark, tmp_path):
     assert scores(model, [1234]) == [2]
 
 
-@pytest.mark.parametrize("map_entries", [8, 0], ids=["map", "buckets"])
+@pytest.mark.parametrize("map_entries", [3, 0], ids=["map", "buckets"])
 def test_one_number_is_one_level_whatever_its_type(spark, monkeypatch, map_entries):
     monkeypatch.setattr(lookup, "MAP_ENTRIES", map_entries)
     forms = [
