@@ -109,9 +109,7 @@ class _Encoder:
         codes = {name: self._codes(name, table[column]) for name, column in encoding.levels.items()}
         wanted = {**encoding.keys, **({POLICY: encoding.policy} if encoding.folds else {})}
         keys = {
-            name: row_keys(
-                [table[each].combine_chunks() for each in columns], first_row, len(table)
-            )
+            name: row_keys([_whole(table[each]) for each in columns], first_row, len(table))
             for name, columns in wanted.items()
         }
         if encoding.folds:
@@ -154,7 +152,7 @@ class _Encoder:
         if name in self.encoding.cuts:
             spellings, local = _bands(_numbers(column), self.encoding.cuts[name])
         else:
-            coded = column.dictionary_encode().combine_chunks()
+            coded = _whole(column.dictionary_encode())
             if len(coded.dictionary) > MOST_LEVELS:
                 self.found.crowded |= {name}
                 return np.zeros(len(column), np.uint8)
@@ -163,7 +161,11 @@ class _Encoder:
         table = [known.setdefault(spelling, len(known)) for spelling in spellings]
         if len(known) > MOST_LEVELS:
             self.found.crowded |= {name}
-        return translate(local, np.array(table, code_type(len(known))))
+        return translate(local, [np.array(table, code_type(len(known)))])[0]
+
+
+def _whole(column: pa.ChunkedArray) -> pa.Array:
+    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()  # which copies
 
 
 def _numbers(column: pa.ChunkedArray) -> NDArray:
@@ -192,7 +194,7 @@ def _categories(coded: pa.DictionaryArray) -> tuple[list[str], Integers]:
     if indices.null_count:
         indices = indices.cast(pa.int32()).fill_null(len(spellings))
         spellings.append(MISSING)
-    return spellings, indices.to_numpy().astype(code_type(len(spellings)))
+    return spellings, indices.to_numpy()
 
 
 def _totals(values: Mapping[str, Floats], rows: slice | NDArray[np.bool_]) -> Totals:

@@ -47,7 +47,8 @@ def row_keys(columns: Sequence[pa.Array], first_row: int, rows: int) -> Keys:
 
 
 def folds_of(keys: Keys, folds: int, seed: int) -> Integers:
-    bits = mix(keys ^ mix(np.array([seed], np.uint64)))
+    """The keys are well mixed, so a multiplier drawn from the seed is enough to deal anew."""
+    bits = keys * (mix(np.array([seed], np.uint64)) | np.uint64(1))
     bits >>= np.uint64(32)
     bits *= np.uint64(folds)
     bits >>= np.uint64(32)
@@ -59,8 +60,9 @@ def _keys(column: pa.Array) -> tuple[Keys, NDArray[np.bool_]]:
     if pa.types.is_dictionary(column.type):
         column = column.dictionary_decode()
     if pa.types.is_integer(column.type):
-        numbers = column.fill_null(0).to_numpy().astype(np.int64, copy=False).view(np.uint64)
-        return mix(numbers), column.is_null().to_numpy(zero_copy_only=False)
+        numbers = (column.fill_null(0) if column.null_count else column).to_numpy()
+        missing = column.is_null().to_numpy(zero_copy_only=False)
+        return mix(numbers.astype(np.int64, copy=False).view(np.uint64)), missing
 
     text = pc.utf8_trim(column.cast(pa.string()).fill_null(""), BLANKS)
     if pc.any(pc.ends_with(text, ".0")).as_py():

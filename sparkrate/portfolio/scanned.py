@@ -9,7 +9,7 @@ from math import prod
 import numpy as np
 
 from sparkrate.portfolio.census import Census
-from sparkrate.stats.block import Block, code_type, joint_code, translate
+from sparkrate.stats.block import Block, Integers, code_type, joint_code, translate
 from sparkrate.stats.design import pack
 
 
@@ -42,13 +42,13 @@ class Scanned:
 
     def recode(self, codes: Mapping[str, Mapping[str, int]]) -> Block:
         """The block with the portfolio's own codes."""
-        recoded = {}
+        recoded: dict[str, Integers] = {}
         for bundle, joint in zip(self.bundles, self.packed.codes.values(), strict=True):
             places = np.indices(list(bundle.values())).reshape(len(bundle), -1)
+            tables = []
             for name, place in zip(bundle, places, strict=True):
                 # A spelling without a code occurs only in rejected rows.
                 table = [codes[name].get(spelling, 0) for spelling in self.spellings[name]] or [0]
-                recoded[name] = translate(
-                    joint, np.array(table, code_type(len(codes[name])))[place]
-                )
+                tables.append(np.array(table, code_type(len(codes[name])))[place])
+            recoded.update(zip(bundle, translate(joint, tables), strict=True))
         return Block({name: recoded[name] for name in self.spellings}, self.packed.values)

@@ -160,13 +160,15 @@ def code_type(levels: int) -> np.dtype[Any]:
     return np.min_scalar_type(max(levels - 1, 0))
 
 
-def translate(codes: Integers, table: Integers) -> Integers:
-    if np.array_equal(table, np.arange(len(table))):
-        return codes.astype(table.dtype, copy=False)
-    if codes.dtype == table.dtype == np.uint8:  # `take` would first widen every code to 8 bytes
-        translated = codes.tobytes().translate(table.tobytes().ljust(256, b"\0"))
-        return np.frombuffer(translated, np.uint8)
-    return table.take(codes)
+def translate(codes: Integers, tables: Sequence[Integers]) -> list[Integers]:
+    """`table[codes]` for each table. `take` widens the codes first, so do that once, in cache."""
+    results = [np.empty(len(codes), table.dtype) for table in tables]
+    for start in range(0, len(codes), CHUNK_ROWS // 2):
+        rows = slice(start, start + CHUNK_ROWS // 2)
+        index = codes[rows].astype(np.intp)
+        for table, result in zip(tables, results, strict=True):
+            table.take(index, out=result[rows], mode="clip")
+    return results
 
 
 def joint_code(

@@ -16,11 +16,11 @@ from sparkrate.stats.block import CHUNK_ROWS, FOLD, Block, Blocks, Floats, Integ
 from sparkrate.stats.design import Design, Predictor
 from sparkrate.stats.families import FAMILIES
 from sparkrate.stats.gamma_mixture import GammaMixture
-from sparkrate.stats.groups import whole_groups
+from sparkrate.stats.groups import GROUP, whole_groups
 from sparkrate.stats.likelihood import Errors, Likelihood, Point, Sums, training_rows
 
 # Entries in one chunk's table of parameters by groups.
-_TABLE_ENTRIES = 2**20
+_TABLE_ENTRIES = 2**19
 
 
 class PoissonGamma(Likelihood):
@@ -129,14 +129,16 @@ class WholeGroups(PoissonGamma):
         self, chunk: Block, expected: Floats, mixture: GammaMixture, information: Floats
     ) -> None:
         """A few groups at a time, so that their table of loadings stays small."""
-        variance, slope = mixture.effect_variance, mixture.effect_slope
-        first_row = first_group = 0
+        deviation = np.sqrt(mixture.effect_variance)
+        slope, first_row = mixture.effect_slope / deviation, 0
+        first = int(chunk.values[GROUP][0])
         for part, group in whole_groups(chunk, len(chunk), _TABLE_ENTRIES // self.size + 1):
-            rows = slice(first_row, first_row + len(part))
-            groups = slice(first_group, first_group + int(group[-1]) + 1)
-            loadings = self.mean.totals_by(part, group, int(group[-1]) + 1, expected[rows])
-            _subtract_uncertainty(loadings, variance[groups], slope[groups], information)
-            first_row, first_group = rows.stop, groups.stop
+            rows, count = slice(first_row, first_row + len(part)), int(group[-1]) + 1
+            groups = int(part.values[GROUP][0]) - first + np.arange(count)
+            weights = expected[rows] * deviation[groups][group]
+            loadings = self.mean.totals_by(part, group, count, weights)
+            _subtract_uncertainty(loadings, slope[groups], information)
+            first_row = rows.stop
 
     def _errors_in_block(self, block: Block, points: Sequence[Point]) -> list[Errors]:
         totals = [Errors()] * len(points)
@@ -185,19 +187,19 @@ def _add_mixture(mixture: GammaMixture, loadings: Floats | None, sums: Sums) -> 
     if sums.information is not None:
         sums.information[-1, -1] += information
         if loadings is not None:
-            _subtract_uncertainty(
-                loadings, mixture.effect_variance, mixture.effect_slope, sums.information
-            )
+            deviation = np.sqrt(mixture.effect_variance)
+            slope = mixture.effect_slope / deviation
+            _subtract_uncertainty(loadings * deviation, slope, sums.information)
 
 
-def _subtract_uncertainty(
-    loadings: Floats, variance: Floats, slope: Floats, information: Floats
-) -> None:
-    """A group's column of `loadings` is the gradient of its expected claims. It is overwritten."""
+def _subtract_uncertainty(loadings: Floats, slope: Floats, information: Floats) -> None:
+    """`loadings` has, by group, the gradient of its expected claims times the effect's deviation.
+
+    `slope` is the effect's, in units of that deviation.
+    """
     with_alpha = loadings @ slope
     information[:-1, -1] += with_alpha
     information[-1, :-1] += with_alpha
-    loadings *= np.sqrt(variance)
     information[:-1, :-1] -= loadings @ loadings.T
 
 

@@ -90,7 +90,7 @@ def newton(
         gain, length = float(gradient @ step / 2), float(np.abs(step).max(initial=0))
         shrinkage = length / last_length
 
-        if _is_last_step(
+        if (fresh or reuse) and _is_last_step(
             step, gain, shrinkage if iteration > 1 else 1.0, reduced if fresh else None
         ):
             values, converged = values + step, True
@@ -100,7 +100,10 @@ def newton(
             runaway, converged = np.where(np.abs(step) > RUNAWAY_STEP, step, 0.0), True
             break
 
-        refresh = not reuse or shrinkage > CONTRACTION or not concave
+        if reuse:
+            refresh = shrinkage > CONTRACTION or not concave
+        else:  # two more passes will be needed, and the first can do with this information
+            refresh = not (fresh and concave and 1e-3 < length < 1e-2)
         step *= min(1.0, LONGEST_STEP / length)
         rounding = 10 * GAIN_TOLERANCE + 1e-13 * abs(sums.log_likelihood)
         for _ in range(HALVINGS):

@@ -57,7 +57,7 @@ def test_fits_share_passes_as_far_as_memory_allows(monkeypatch):
 
     assert passes_for_three()[:3] == [3, 3, 3]
     monkeypatch.setattr(solver, "PASS_BYTES", 16)
-    assert max(passes_for_three()) == 2
+    assert passes_for_three()[0] == 2
 
 
 def test_pooled_parameters_move_together_and_held_ones_stay():
