@@ -18,3 +18,15 @@ def column_names(names: Iterable[str], reserved: Iterable[str]) -> list[str]:
         taken.add(column.lower())
         columns.append(column)
     return columns
+
+
+def making_way(names: Iterable[str], added: Iterable[str]) -> list[str]:
+    """The names as they are, but with a trailing _ on those that the added columns need."""
+    names, needed = list(names), set(added)
+    taken = needed | {name.lower() for name in names}
+    for position, name in enumerate(names):
+        if name.lower() in needed:
+            while name.lower() in taken:
+                name += "_"
+            names[position] = name
+    return names

@@ -11,7 +11,10 @@ from tests.support import ROOT
 
 
 def examples(page, language):
-    return [dedent(code) for code in re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.S)]
+    return [
+        dedent(code)
+        for code in re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.S)
+    ]
 
 
 def test_the_python_examples_run(spark, tmp_path, monkeypatch, capsys):
@@ -27,7 +30,15 @@ def test_the_readmes_spec_loads():
 
 
 def test_every_key_is_in_the_reference():
-    words = set(re.findall(r"\w+", " ".join(re.findall(r"`+([^`]+)`+", (ROOT / "docs/spec.md").read_text()))))
-    sections = [each for each in vars(model).values() if isinstance(each, type) and issubclass(each, model.Section)]
+    words = set(
+        re.findall(
+            r"\w+", " ".join(re.findall(r"`+([^`]+)`+", (ROOT / "docs/spec.md").read_text()))
+        )
+    )
+    sections = [
+        each
+        for each in vars(model).values()
+        if isinstance(each, type) and issubclass(each, model.Section)
+    ]
     keys = {field.alias or name for each in sections for name, field in each.model_fields.items()}
     assert keys - words == {"path"}  # which a plain value stands for

@@ -87,7 +87,14 @@ class MixtureEstimator(Estimator):
     def _fit(self) -> Solution:
         self._shifts = self._start_shifts()
         fits = {part: glm.full for part, glm in self.glms.items()}
-        return self._run([self._refine(self._beside(fits["mean"], self._shifts), fits)])[0]
+        (solution,) = self._run([self._refine(self._beside(fits["mean"], self._shifts), fits)])
+        highest = {
+            part: self.likelihood.predictors[part].highest(solution.parameters[columns])
+            for part, columns in self.likelihood.columns.items()
+        }
+        if self.likelihood.family.prices_at_zero(highest):
+            return replace(solution, converged=False)
+        return solution
 
     def _run(self, fits: list[Fitting[Solution]]) -> list[Solution]:
         return in_lockstep(fits, partial(self.likelihood.evaluate, self.blocks))

@@ -39,9 +39,9 @@ def fit_alpha(totals: Dataset[Floats], expected_row: int = 1) -> float:
 
 
 def policy_alphas(
-    portfolio: Portfolio, frequency: Callable[[Block], Floats]
+    portfolio: Portfolio, blocks: Dataset[Block], frequency: Callable[[Block], Floats]
 ) -> tuple[float, float]:
-    """Between policies: what the a priori `frequency` leaves over, and all that there is."""
+    """Between policies: what the `frequency` of the blocks' rows leaves over, and all there is."""
     average = portfolio.sums["claim_count"] / portfolio.sums["exposure"]
 
     def rated(block: Block) -> Block:
@@ -55,7 +55,7 @@ def policy_alphas(
             columns = [np.bincount(values[GROUP], column) for column in columns]
         return np.array(columns, float)
 
-    rows = portfolio.blocks.map(rated)
+    rows = blocks.map(rated)
     if portfolio.has_policy_keys:
         rows = portfolio.grouped(rows, POLICY)
     totals = rows.transform(partial(map, by_policy))

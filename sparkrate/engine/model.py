@@ -140,7 +140,12 @@ def _warnings(estimator: Estimator) -> Iterator[str]:
             for term in terms:
                 if levels := [str(labels[i][1]) for i in held if labels[i][0] == term]:
                     yield f"{term} {listed(levels)}{where}: {why}, so dropped (relativity 1)."
-    if not solution.converged:
+    if not solution.converged and solution.iterations < candidate.max_iterations:
+        yield (
+            "did not converge to usable rates, so it cannot be selected. Its likelihood keeps "
+            "rising as some rates run to 0 or to infinity. Use fewer terms or zero_terms."
+        )
+    elif not solution.converged:
         yield (
             f"did not converge in {solution.iterations} iterations, so it cannot be selected. "
             "Use fewer terms, or raise its max_iterations."

@@ -92,12 +92,18 @@ def usable_folds(spec: Spec, portfolio: Portfolio) -> tuple[list[int], list[str]
             "cross-validation, and AIC selects the model."
         ]
     asked = len(portfolio.folds) if spec.validation.column else spec.validation.folds
-    if len(folds) == asked:
-        return folds, []
-    return folds, [
-        f"There are too few policies for {asked} folds. Cross-validation uses the {len(folds)} "
-        "that have exposure."
-    ]
+    warnings = []
+    if len(folds) < asked:
+        warnings.append(
+            f"There are too few policies for {asked} folds. Cross-validation uses the "
+            f"{len(folds)} that have exposure."
+        )
+    if not spec.validation.column and not spec.policies.id:
+        warnings.append(
+            "Without policies.id, folds follow the order and partitioning of the rows. Name an id "
+            "to get the same validation errors everywhere."
+        )
+    return folds, warnings
 
 
 def _cross_validate(
@@ -139,7 +145,7 @@ def _record_folds(model: FittedModel, by_fold: Mapping[str, Errors | None]) -> N
         model.converged, model.fold_errors = False, {}
         model.warnings.append(
             f"{model.name}: did not converge on every fold, so it cannot be selected. Use fewer "
-            "terms, or raise its max_iterations."
+            "terms, or fewer levels."
         )
 
 

@@ -67,7 +67,7 @@ def fit(
         scale = None
         if (steps := loaded.bonus_malus) is not None:
             with draft.stages("Working out the bonus-malus scale"):
-                found = scale_for(portfolio, rating.rates, steps)
+                found = scale_for(portfolio, contest.selected, steps)
             start = steps.levels - 1 if steps.start is None else steps.start
             scale = {"rules": {**dict(steps), "start": start}, **vars(found)}
             warnings += found.warnings

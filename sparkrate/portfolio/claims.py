@@ -184,7 +184,7 @@ class ClaimsFile(ClaimRows):
         """On a day that ends one period and starts the next, a claim goes to the next."""
         from pyspark.sql import functions as F
 
-        within = F.filter("all", lambda period: (period.start <= date) & (date < period.end))
+        within = F.filter("all", lambda p: (p.start <= date) & (p.end.isNull() | (date < p.end)))
         exposure = self.policies.options.exposure
         if exposure is not None and not exposure.end_included:
             return within

@@ -63,7 +63,16 @@ def open_csv(files: list[DataFile], options: Input, label: str, section: str) ->
 
     size = sum(file.text_size for file in files)
     decimal = marks.pop() if len(marks) == 1 else None
-    return Source(label, columns, load, fingerprint(files), size_bytes=size, decimal=decimal)
+    doubt = decimal is None and first.delimiter != ","
+    return Source(
+        label,
+        columns,
+        load,
+        fingerprint(files),
+        size_bytes=size,
+        decimal=decimal,
+        dots_may_group=doubt,
+    )
 
 
 def _read(
@@ -90,6 +99,8 @@ def _read(
         columnNameOfCorruptRecord=_BROKEN,
         columnPruning=False,  # or a row with too few or too many fields would pass
     )
+    if dialect.mixed_line_ends:  # Spark would take the first kind for all
+        reader = reader.option("lineSep", "\n")
     schema = ", ".join(f"{alias} string" for alias in [*aliases, _BROKEN])
     text = reader.schema(schema).csv([for_spark(file.address) for file in files])
 
@@ -109,11 +120,11 @@ def _damage(fields: list[Column], dialect: Dialect, section: str) -> Column:
     from pyspark.sql import functions as F
 
     def is_row(expected: tuple[str, ...]) -> Column:
-        pairs = list(zip(fields, expected, strict=False))
+        pairs = list(zip(fields, [*expected, *[""] * len(fields)], strict=False))
         unmarked = F.replace(fields[0], F.lit("\ufeff"), F.lit(""))
         pairs[0] = (F.btrim(unmarked, F.lit('" ')), expected[0].strip('"'))
-        same = [F.trim(F.coalesce(field, F.lit(""))) == name for field, name in pairs[:4]]
-        return reduce(operator.and_, reversed(same))
+        same = [F.trim(F.coalesce(field, F.lit(""))) == name for field, name in pairs]
+        return F.when(same[0], F.array_min(F.array(*same))).otherwise(False)
 
     not_data = [is_row(row) for row in (*dialect.above, dialect.header)]
     not_data.append(F.coalesce(*fields).isNull())
@@ -129,9 +140,17 @@ def _damage(fields: list[Column], dialect: Dialect, section: str) -> Column:
         )
         .when(is_total & has_gap, "of totals|Remove it, or it would count as one more row.")
     )
+    text = F.concat_ws("", *fields)
+    if not dialect.trusts_quotes:
+        field = rf"[^\n\x{{{ord(dialect.delimiter):x}}}]*\x{{{ord(dialect.delimiter):x}}}"
+        damage = damage.when(
+            text.contains("\n") & text.rlike(rf"\n({field}){{{len(fields) - 1}}}"),
+            "with a quote that is not closed, so that it swallows further rows|Close the quote. "
+            f"If the text really holds such lines, set {section}.multiline: true.",
+        )
     if dialect.encoding != "utf-8":
         return damage
     return damage.when(
-        F.concat_ws("", *fields).contains("\ufffd"),
+        text.contains("\ufffd"),
         f"with bytes that are not UTF-8|Set {section}.encoding: windows-1252, or save it as UTF-8.",
     )

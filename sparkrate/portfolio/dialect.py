@@ -9,6 +9,7 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 from itertools import islice
+from math import isclose
 
 from sparkrate.errors import InputError
 from sparkrate.spec.model import Input
@@ -24,6 +25,8 @@ class Dialect:
     header: tuple[str, ...]
     above: tuple[tuple[str, ...], ...]  # titles and notes before the header
     multiline: bool
+    trusts_quotes: bool  # the spec says that quoted text may hold whole lines
+    mixed_line_ends: bool
 
 
 def sniff(head: bytes, options: Input, label: str) -> tuple[Dialect, set[str]]:
@@ -52,8 +55,35 @@ def sniff(head: bytes, options: Input, label: str) -> tuple[Dialect, set[str]]:
     if multiline is None:
         multiline = any("\n" in field or "\r" in field for row in rows[:-1] for field in row)
     above = tuple(tuple(row) for row in rows[:start])
-    dialect = Dialect(encoding, delimiter, tuple(rows[start]), above, multiline)
+    mixed = not encoding.startswith("utf-16") and 0 < head.count(b"\r\n") < head.count(b"\n")
+    header = tuple(rows[start])
+    dialect = Dialect(encoding, delimiter, header, above, multiline, bool(options.multiline), mixed)
+    _refuse_bare_totals(head.decode(encoding, errors="replace"), delimiter, label)
     return dialect, _decimal_marks(rows[start + 1 :])
+
+
+def _refuse_bare_totals(text: str, delimiter: str, label: str) -> None:
+    """A last row with no label, in which two numbers are the sums of their columns."""
+    last_line = text.rstrip(f"\r\n {delimiter}").rpartition("\n")[2]
+    if not last_line.lstrip('"').startswith(delimiter):
+        return
+
+    def number(field: str) -> float:
+        plain = field.replace(",", ".")
+        return float(plain) if re.fullmatch(r"-?[0-9]+(\.[0-9]+)?", plain) else 0.0
+
+    *rows, last = _rows(text, delimiter, most=None) or [[]]
+    sums = [sum(number(row[i]) for row in rows if i < len(row)) for i in range(len(last))]
+    equal = [
+        isclose(number(field), total, rel_tol=1e-3)
+        for field, total in zip(last, sums, strict=True)
+        if total
+    ]
+    if len(rows) > 5 and sum(equal) >= min(2, sum(map(bool, last))):
+        raise InputError(
+            f'{label} ends with a row of totals, "{last_line[:80]}". Remove it, or it would count '
+            "as one more row."
+        )
 
 
 def _encoding(head: bytes, given: str | None) -> str:
@@ -70,11 +100,11 @@ def _encoding(head: bytes, given: str | None) -> str:
     return "utf-8"
 
 
-def _rows(text: str, delimiter: str) -> list[list[str]]:
+def _rows(text: str, delimiter: str, most: int | None = _SAMPLE_ROWS) -> list[list[str]]:
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
     rows = []
     try:
-        for row in islice(reader, _SAMPLE_ROWS):
+        for row in islice(reader, most):
             if any(fields := [field.strip() for field in row]):
                 rows.append(fields)
     except csv.Error:  # an unclosed quote; reading the rows will say where

@@ -150,7 +150,7 @@ class _Encoder:
 
     def _codes(self, name: str, column: pa.ChunkedArray) -> Integers:
         if name in self.encoding.cuts:
-            spellings, local = _bands(_numbers(column), self.encoding.cuts[name])
+            spellings, local = _bands(column, self.encoding.cuts[name])
         else:
             coded = _whole(column.dictionary_encode())
             if len(coded.dictionary) > MOST_LEVELS:
@@ -174,7 +174,9 @@ def _numbers(column: pa.ChunkedArray) -> NDArray:
     return column.cast(pa.float64(), safe=False).to_numpy()
 
 
-def _bands(numbers: Floats, cuts: Sequence[float]) -> tuple[list[str], Integers]:
+def _bands(column: pa.ChunkedArray, cuts: Sequence[float]) -> tuple[list[str], Integers]:
+    # NumPy compares 32-bit floats as such, so that their 0.7 is not below a cut at 0.7.
+    numbers = column.to_numpy() if pa.types.is_float32(column.type) else _numbers(column)
     spellings = band_labels(cuts)
     band = np.zeros(len(numbers), code_type(len(spellings) + 1))
     for cut in cuts:

@@ -89,7 +89,8 @@ def fingerprint(files: list[DataFile]) -> str:
 
 
 def _local_files(address: str) -> list[DataFile]:
-    matches = [Path(address)] if os.path.exists(address) else list(map(Path, glob.glob(address)))
+    globbed = (Path(each) for each in glob.iglob(address) if not Path(each).name.startswith("_"))
+    matches = [Path(address)] if os.path.exists(address) else list(globbed)
     if not matches:
         path = Path(address)
         beside = [each.name for each in path.parent.iterdir()] if path.parent.is_dir() else []

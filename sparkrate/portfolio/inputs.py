@@ -153,7 +153,7 @@ class Inputs:
         parser, rows, numbers = self.policies.parser, self.rows, selection.encoding.numbers
         parse: dict[Role, Callable[[SourceColumn], Column]] = {
             "number": parser.number,
-            "level": lambda each: each.raw.cast("string") if each.kind == "date" else each.raw,
+            "level": parser.level,
             "key": lambda each: each.raw if each.kind == "integer" else parser.key(each),
         }
         columns = [

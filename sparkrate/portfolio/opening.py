@@ -12,13 +12,12 @@ from sparkrate.portfolio.csv_files import open_csv
 from sparkrate.portfolio.files import (
     DataFile,
     display,
-    fingerprint,
-    for_spark,
     is_local,
     list_files,
     local_path,
 )
 from sparkrate.portfolio.parquet import plan_pieces
+from sparkrate.portfolio.parquet_files import open_parquet
 from sparkrate.portfolio.source import Source, arrow_columns, source_of_frame, source_of_table
 from sparkrate.runtime.session import spark_session
 from sparkrate.spec.model import Input
@@ -78,7 +77,7 @@ def _open_address(address: str, options: Input, section: str) -> Source:
         return _open_delta(address)
     files = list_files(address)
     if options.format == "parquet" or (options.format is None and _is_parquet(files[0])):
-        return _open_parquet(address, files)
+        return open_parquet(address, files)
     return open_csv(files, options, display(address), section)
 
 
@@ -98,29 +97,6 @@ def _is_parquet(file: DataFile) -> bool:
     if file.address.lower().endswith((".parquet", ".pq")):
         return True
     return is_local(file.address) and file.head(4) == b"PAR1"
-
-
-def _open_parquet(address: str, files: list[DataFile]) -> Source:
-    def through_spark() -> Source:
-        reader = spark_session().read.option("mergeSchema", plan is None)
-        path = for_spark(address) if os.path.exists(address) else address
-        frame = reader.option("recursiveFileLookup", not partitioned).parquet(path)
-        return source_of_frame(frame, display(address), fingerprint(files), from_files=True)
-
-    # Folders named like year=2024 hold a column that is in no file.
-    partitioned = any("=" in os.path.dirname(file.address[len(address) :]) for file in files)
-    paths = [file.address for file in files]
-    plan = plan_pieces(paths) if is_local(address) and not partitioned else None
-    if plan is None:
-        return through_spark()
-    schema, pieces = plan
-    return Source(
-        display(address),
-        arrow_columns(schema),
-        lambda located: through_spark().load(located),
-        fingerprint(files),
-        pieces,
-    )
 
 
 def _open_delta(address: str) -> Source:

@@ -43,7 +43,8 @@ class Parser:
             return self._checked(column, self._number_in(trimmed(column.raw)), "numbers")
         if column.kind == "date":
             raise InputError(f'{self.source.label}: column "{column.name}" has dates, not numbers.')
-        value = column.raw.cast("double")
+        # Through text, a 32-bit 0.7 is still 0.7, and not just below a cut there.
+        value = (column.raw.cast("string") if column.is_single else column.raw).cast("double")
         if listed := _missing_numbers(self.options):
             value = F.when(~value.isin(*listed), value)
         return F.nanvl(value, F.lit(None)) if column.kind == "float" else value
@@ -61,6 +62,16 @@ class Parser:
         # Spark alone would take "45123" for a year.
         value = F.when(text.rlike(r"^\d{4}-\d\d?-\d\d?([ T]|$)"), text.try_cast("date"))
         return self._checked(column, value, "dates")
+
+    def level(self, column: SourceColumn) -> Column:
+        """A factor's value, with numbers and dates spelled as other formats would give them."""
+        from pyspark.sql import functions as F
+
+        if column.kind == "date":
+            return F.replace(column.raw.cast("string"), F.lit(" 00:00:00"), F.lit(""))
+        if column.kind == "text" and (self.options.decimal or self.source.decimal) == ",":
+            return F.regexp_replace(column.raw, r"^(-?\d+),(\d+)$", "$1.$2")
+        return column.raw
 
     def key(self, column: SourceColumn) -> Column:
         """An identifier as text, so that 17, 17.0 and "17" are one policy. Null where missing."""
@@ -108,6 +119,7 @@ class Parser:
 
     def _describe(self, found: Row, parsed: _Parsed | None) -> str:
         file, row_number, text = found["first"]
+        text = text.partition("\n")[0]
         label = file_label(file) or self.source.label
         example = f'such as "{text[:80]}"' + (f" in row {row_number:,}" if row_number else "")
         if parsed is None:
@@ -144,7 +156,10 @@ class Parser:
         bare = F.btrim(F.regexp_replace(text, r"^(-?)[$€£]|[$€£]$", "$1"), F.lit(BLANKS))
         is_number = bare.rlike(rf"^-?(\d+|[1-9]\d{{0,2}}({groups}\d{{3}})+)(\.\d+)?$")
         dressed = F.when(is_number, F.regexp_replace(bare, groups, "").try_cast("double"))
-        return F.coalesce(plain, dressed)
+        number = F.coalesce(plain, dressed)
+        if decimal is None and self.source.dots_may_group:
+            return F.when(~bare.rlike(r"^-?[1-9]\d{0,2}\.\d{3}$"), number)
+        return number
 
 
 def trimmed(text: Column) -> Column:

@@ -12,6 +12,9 @@ from sparkrate.spec.model import Policies
 if TYPE_CHECKING:
     from pyspark.sql import Column
 
+# In years. A longer one ends on a date such as 9999-12-31, which only says that it is open.
+LONGEST_PERIOD = 50
+
 
 class PolicyRows:
     def __init__(self, options: Policies, given: Any = None) -> None:
@@ -38,4 +41,5 @@ class PolicyRows:
         if options.column is not None:
             return self.parser.number(columns[0])
         start, end = map(self.parser.date, columns)
-        return (F.datediff(end, start) + int(options.end_included)) / options.days_per_year
+        years = (F.datediff(end, start) + int(options.end_included)) / options.days_per_year
+        return F.when(years <= LONGEST_PERIOD, years)

@@ -98,7 +98,7 @@ class Portfolio:
     def by_group(self, group: str) -> Dataset[Block]:
         key = self.group_keys[group]
         if key not in self._derived:
-            kept = ("exposure", "claim_count", key)
+            kept = ["exposure", "claim_count", key, *[POLICY] * self.has_policy_keys]
             rows = self.blocks.map(
                 lambda each: Block(each.codes, {k: each.values[k] for k in kept})
             )

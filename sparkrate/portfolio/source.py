@@ -44,6 +44,7 @@ class SourceColumn:
     name: str
     position: int
     kind: Kind
+    is_single: bool = False  # a 32-bit float
 
     @property
     def alias(self) -> str:
@@ -66,6 +67,7 @@ class Source:
     pieces: Sequence[Piece] | None = None
     size_bytes: int | None = None
     decimal: str | None = None  # the decimal mark, where the text shows it
+    dots_may_group: bool = False  # so that 30.000 could be thirty thousand
 
     @cached_property
     def frame(self) -> DataFrame:
@@ -144,7 +146,12 @@ def source_of_frame(
     frame: DataFrame, label: str, version: str = "", *, from_files: bool = False
 ) -> Source:
     columns = [
-        SourceColumn(field.name, position, _SPARK_KINDS.get(field.dataType.typeName(), "other"))
+        SourceColumn(
+            field.name,
+            position,
+            _SPARK_KINDS.get(field.dataType.typeName(), "other"),
+            field.dataType.typeName() == "float",
+        )
         for position, field in enumerate(frame.schema.fields)
     ]
     return Source(
@@ -192,6 +199,7 @@ def arrow_columns(schema: pa.Schema) -> list[SourceColumn]:
             field.name,
             position,
             next((kind for kind, test in tests.items() if test(_plain_type(field))), "other"),
+            pa.types.is_float32(field.type),
         )
         for position, field in enumerate(schema)
     ]

@@ -38,7 +38,7 @@ def with_codes(frame: DataFrame, parser: Parser, factors: Iterable[Factor]) -> D
         if factor.cuts is not None:
             codes[code_name(number)] = _band(parser.number(column), factor)
         else:
-            codes[code_name(number)] = _category(column, factor, parser.options.missing)
+            codes[code_name(number)] = _category(column, factor, parser)
     return frame.withColumns(codes) if codes else frame
 
 
@@ -89,13 +89,13 @@ def _band(number: Column, factor: Factor) -> Column:
     return element(codes, "int", F.coalesce(band, F.lit(len(cuts) + 1)))
 
 
-def _category(column: SourceColumn, factor: Factor, missing: Sequence[str]) -> Column:
+def _category(column: SourceColumn, factor: Factor, parser: Parser) -> Column:
     from pyspark.sql import functions as F
 
     by_key = {level.lower(): code for code, level in enumerate(factor.levels)}
     if MISSING in by_key:
-        by_key |= dict.fromkeys(["", *map(level_key, missing)], by_key[MISSING])
-    is_missing, text = column.raw.isNull(), column.raw.cast("string")
+        by_key |= dict.fromkeys(["", *map(level_key, parser.options.missing)], by_key[MISSING])
+    is_missing, text = column.raw.isNull(), parser.level(column).cast("string")
     if column.kind == "integer":
         whole = _plain_last(key for key in by_key if re.fullmatch(r"-?[0-9]{1,19}", key))
         fitting = {int(key): by_key[key] for key in whole if abs(int(key)) < 2**63}

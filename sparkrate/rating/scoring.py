@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 from sparkrate.engine.model import FittedModel
 from sparkrate.errors import InputError, counted, listed
+from sparkrate.naming import making_way
 from sparkrate.portfolio.inputs import Inputs
 from sparkrate.portfolio.levels import Factor
 from sparkrate.portfolio.parsing import Parser
@@ -145,7 +146,7 @@ def unseen_error(rating: Rating, rated: DataFrame, parser: Parser) -> InputError
 def append_scores(
     rating: Rating, parser: Parser, unseen_levels: str, effects: Callable[[], DataFrame] | None
 ) -> DataFrame:
-    """The source's own columns, then the scores, which replace columns of the same name."""
+    """The source's own columns, then the scores."""
     from pyspark.sql import functions as F
 
     rated = rating.rate(parser.source.frame, parser, unseen_levels)
@@ -154,5 +155,7 @@ def append_scores(
     rated = rating.with_experience(rated, parser, effects)
     added = {name: F.when(F.col(REASON).isNull(), F.col(name)) for name in rating.outputs}
     added["reject_reason"] = F.col(REASON)
-    own = [each.raw.alias(each.name) for each in parser.source.columns if each.name not in added]
+    columns = parser.source.columns
+    names = making_way((each.name for each in columns), added)
+    own = [each.raw.alias(name) for each, name in zip(columns, names, strict=True)]
     return rated.select(*own, *(column.alias(name) for name, column in added.items()))

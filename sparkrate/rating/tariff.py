@@ -8,6 +8,7 @@ from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
 from sparkrate.errors import InputError
+from sparkrate.naming import making_way
 from sparkrate.portfolio.levels import Factor
 from sparkrate.portfolio.opening import is_pandas, open_source
 from sparkrate.portfolio.parsing import Parser
@@ -53,7 +54,10 @@ class Tariff:
         scored = append_scores(self._rating, parser, unseen, self._effects)
         if not is_pandas(policies):
             return scored
-        added = scored.toArrow().sort_by("_place").drop_columns(list(map(str, given.columns)))
+        added = scored.toArrow().sort_by("_place").select(scored.columns[len(given.columns) :])
+        own = [str(name) for name in policies.columns]
+        moved = zip(own, making_way(own, added.column_names), strict=True)
+        policies = policies.rename(columns={old: new for old, new in moved if old != new})
         return policies.assign(**{name: added[name].to_numpy() for name in added.column_names})
 
     def to_json(self) -> str:

@@ -20,7 +20,9 @@ if TYPE_CHECKING:
     import pyarrow as pa
     from pyspark.sql import DataFrame, SparkSession
 
-DELTA_SETTINGS = {
+NANOSECONDS_SETTING = "spark.sql.legacy.parquet.nanosAsLong"
+NEEDED_SETTINGS = {
+    NANOSECONDS_SETTING: "true",  # or Spark refuses the dates that pandas writes to Parquet
     "spark.sql.extensions": "io.delta.sql.DeltaSparkSessionExtension",
     "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
 }
@@ -74,13 +76,13 @@ def _submitted() -> bool:
 
 
 def _start_submitted() -> SparkSession:
-    """spark-submit has chosen the cluster. Add only what Delta needs and the user left out."""
+    """spark-submit has chosen the cluster. Add only what is needed and was left out."""
     from pyspark import SparkConf, SparkContext
     from pyspark.sql import SparkSession
 
     SparkContext._ensure_initialized()  # joins the JVM, so that SparkConf sees the --conf flags
     given = SparkConf()
-    absent = {key: value for key, value in DELTA_SETTINGS.items() if not given.contains(key)}
+    absent = {key: value for key, value in NEEDED_SETTINGS.items() if not given.contains(key)}
     return SparkSession.builder.config(map=dict(absent)).getOrCreate()
 
 
@@ -116,7 +118,7 @@ def local_settings(jars: list[Path]) -> dict[str, str]:
         "-Darrow.enable_null_check_for_get=false",
     ]
     return {
-        **DELTA_SETTINGS,
+        **NEEDED_SETTINGS,
         "spark.app.name": "sparkrate",
         "spark.master": f"local[{cores}]",
         "spark.driver.host": "127.0.0.1",

@@ -64,6 +64,10 @@ class Predictor:
             self._bundles[limit] = [self._bundle(each, not number) for number, each in groups]
         return Design(self._bundles[limit], block, self.size)
 
+    def highest(self, parameters: Floats) -> float:
+        """Over every combination of levels."""
+        return float(parameters[0] + sum(parameters[own].max() for own in self.columns.values()))
+
     def totals_by(self, block: Block, group: Integers, groups: int, weights: Floats) -> Floats:
         """X' w for each group, as the columns of a matrix."""
         totals = np.empty((self.size, groups))

@@ -120,6 +120,16 @@ def test_a_zero_share_may_reach_its_boundary_for_one_level_only():
     assert "for some levels the zero share is at its boundary" in model.warnings[0]
 
 
+def test_a_zip_that_would_price_some_levels_at_zero_is_not_selected():
+    """Each level has claims, and each cell but one has no extra zeros."""
+    data = portfolio().query("zone in ['a', 'b']").assign(exposure=1.0)
+    data["claim_count"] = (1 + data.id % 2) * ~((data.zone == "b") & (data.fuel == "petrol"))
+    zip_model = {"family": "zip", "terms": [], "zero_terms": ["zone", "fuel"]}
+    result = contest(spec_for(frequency={"zip": zip_model, "flat": {"terms": []}}), data)
+    assert result.selected.name == "flat"
+    assert "some rates run to 0" in result.warnings[0]
+
+
 def test_null_deviance_allows_for_exposure():
     data = pd.DataFrame(
         {"exposure": [1, 10, 100] * 2, "claim_count": [1, 2, 9, 0, 4, 30], "f": [*"aaabbb"]}

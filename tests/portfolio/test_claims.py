@@ -90,6 +90,17 @@ def test_an_end_date_may_be_the_first_day_without_cover():
     assert exposure["after"] == pytest.approx(9 / 365)
 
 
+@pytest.mark.parametrize("end", [None, "9999-12-31"])
+def test_an_open_period_holds_its_claims_but_gives_no_exposure(end):
+    policies = PERIODS.assign(end=[*PERIODS.end[:3], end], years=1.0)
+    found = joined(two_files(), policies)[0]
+    assert found.ledger.reasons["missing exposure"] == Totals(rows=1, claims=2, amount=400)
+    by_column = two_files(
+        policies__exposure="years", policies__period={"start": "start", "end": "end"}
+    )
+    assert joined(by_column, policies)[3]["after"] == 2
+
+
 def test_nil_and_negative_claims_can_be_rejected_without_stopping_the_run():
     spec = two_files(rejects={"nil_claims": "reject", "negative_claims": "reject"})
     found, rejects, _, counts = joined(spec, claims=CLAIMS[:4])

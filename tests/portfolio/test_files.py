@@ -9,6 +9,7 @@ import pytest
 from sparkrate import InputError
 from sparkrate.portfolio import csv_files
 from sparkrate.portfolio.inputs import Inputs
+from sparkrate.runtime.session import NANOSECONDS_SETTING
 from sparkrate.spec.load import load_spec
 from tests.support import portfolio, read, spec_for
 
@@ -33,6 +34,8 @@ def dressed(amounts):
 
 FORMS = {
     "plain": CSV.encode(),
+    "mixed line ends": CSV.replace("\n", "\r\n", 100).encode(),
+    "a title that is also a value": ("x\n" + DATA.iloc[:, ::-1].to_csv(index=False)).encode(),
     "byte-order mark and CRLF": CSV.replace("\n", "\r\n").encode("utf-8-sig"),
     "utf-16 with tabs": DATA.to_csv(index=False, sep="\t").encode("utf-16"),
     "windows-1252": CSV.encode("windows-1252"),
@@ -63,7 +66,7 @@ def test_a_folder_or_glob_whose_files_order_their_columns_differently(tmp_path):
     )
     (tmp_path / "_SUCCESS").touch()
     assert_reads_as_data(tmp_path)
-    assert_reads_as_data(tmp_path / "*.csv*")
+    assert_reads_as_data(tmp_path / "*")
     DATA.drop(columns="fuel").to_csv(tmp_path / "c.csv", index=False)
     with pytest.raises(InputError, match='differ in the columns "fuel"'):
         read(spec_for(tmp_path))
@@ -82,6 +85,38 @@ def test_parquet_delta_tables_and_uris(spark, tmp_path):
     assert_reads_as_data({"table": "inputs.book"})
     with pytest.raises(InputError, match=r'no table "inputs\.boko"'):
         read(spec_for({"table": "inputs.boko"}))
+
+
+def test_codes_in_folder_names_stay_as_typed(tmp_path):
+    DATA.assign(fuel=np.where(DATA.id % 2, "01", "1")).to_parquet(tmp_path, partition_cols=["fuel"])
+    assert read(spec_for(tmp_path)).factors["fuel"].levels == ("01", "1")
+
+
+def test_parquet_files_that_disagree_on_a_type(tmp_path):
+    DATA.to_parquet(tmp_path / "a.parquet")
+    DATA.astype({"age": float}).to_parquet(tmp_path / "b.parquet")
+    with pytest.raises(InputError, match="one schema"):
+        read(spec_for(tmp_path))
+
+
+def test_dates_as_pandas_writes_them_to_parquet(spark, tmp_path):
+    dated = DATA.copy()
+    for name, day in (("start", "2023-01-01"), ("end", "2023-01-10")):
+        dated.insert(1, name, pd.Timestamp(day).as_unit("ns"))
+    dated.loc[0, "exposure"] = -1
+    dated.to_parquet(tmp_path / "book.parquet")
+    by_dates = spec_for(tmp_path, policies={"exposure": {"start": "start", "end": "end"}})
+    assert read(by_dates).ledger.used.exposure == pytest.approx(300 * 10 / 365.25)
+
+    spark.conf.set(NANOSECONDS_SETTING, "false")  # as in a caller's own session
+    try:
+        inputs = Inputs(load_spec(spec_for(tmp_path)))
+        (reject,) = inputs.rejects(read(spec_for(tmp_path)).ledger).collect()
+        assert (reject.id, reject.exposure, reject.row_number) == ("0", "-1.0", 1)
+        with pytest.raises(InputError, match='column "start"'):
+            read(by_dates)
+    finally:
+        spark.conf.set(NANOSECONDS_SETTING, "true")
 
 
 @pytest.mark.parametrize("deletion_vectors", [False, True])
@@ -127,6 +162,18 @@ def with_exposure(text):
         (CSV.replace("note", "zone"), '"zone", "zone" have one name'),
         (CSV[:-12], "1 row with more or fewer fields than the header's 10.*row 301.*cut off"),
         (CSV + "Total,,,,,250,,90,1000,\n", "1 row of totals"),
+        (
+            CSV + f",,,,,{DATA.exposure.sum():.2f},,{DATA.claim_count.sum()},,\n",
+            "ends with a row of totals",
+        ),
+        (
+            DATA.assign(zone="a").to_csv(index=False).replace("x\n200,", '"x\n200,'),
+            "quote that is not closed.*row 201",
+        ),
+        (
+            "id;zone;fuel;age;exposure;claim_count;claim_amount\n1;a;b;30.000;1;1;5\n",
+            '"30.000" in row 2. Set policies.decimal',
+        ),
         (with_exposure("n/a"), '"exposure" has 2 values .* "n/a" in row 17.*policies.missing'),
         (with_exposure("1,234"), '"1,234" in row 17. Set policies.decimal'),
         (with_exposure("1d"), '"1d" in row 17'),

@@ -94,6 +94,25 @@ def test_a_cut_starts_a_band(spark):
     assert scores(model, ["21", "NA", "old"]) == [2, 4, -1]
 
 
+def test_a_32_bit_value_on_a_cut_starts_that_band(spark):
+    values = np.array([0.5, 0.7, 0.9], np.float32)
+    assert scores(fitted(values, bands=[0.7, 0.9]), values) == [1, 2, 3]
+
+
+def test_decimal_commas_and_dates_are_one_level_across_formats(spark, tmp_path):
+    (tmp_path / "book.csv").write_text("f;claim_count\n1,0;1\n1,5;2\n")
+    assert scores(sparkrate.fit_model(tmp_path / "book.csv", ["f"]), [1.5, 1]) == [2, 1]
+    assert scores(fitted(["2020-01-01", "2021-01-01"]), pd.to_datetime(["2021-01-01"])) == [2]
+
+
+def test_a_column_named_like_a_score_makes_way_for_it(spark):
+    data = pd.DataFrame({"Frequency": ["monthly", "yearly"], "claim_count": [1, 2]})
+    tariff = sparkrate.fit_model(data, ["Frequency"]).tariff
+    for scored in (tariff.score(data), tariff.score(spark.createDataFrame(data)).toPandas()):
+        assert list(scored.Frequency_) == ["monthly", "yearly"]
+        assert list(scored.frequency) == pytest.approx([1, 2])
+
+
 def test_the_base_is_the_level_with_most_exposure_unless_given():
     assert relativities(fitted(["a", "b", "b"]), "f")["b"] == 1
     assert relativities(fitted(["a", "b", "b"], base="A"), "f")["a"] == 1

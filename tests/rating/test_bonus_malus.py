@@ -8,7 +8,6 @@ from scipy import optimize, stats
 import sparkrate
 from sparkrate.rating.bonus_malus import Scale, optimal_relativities
 from sparkrate.rating.portfolio_scale import scale_for
-from sparkrate.rating.rates import Rates
 from sparkrate.spec.model import BonusMalus
 from tests.support import contest, portfolio, read, spec_for
 
@@ -71,8 +70,8 @@ def test_a_level_that_nobody_stays_in_has_no_relativity():
 
 
 def scale_of(data, **sections):
-    spec = spec_for(frequency={"glm": {"terms": ["zone"]}}, bonus_malus=True, **sections)
-    return scale_for(read(spec, data), Rates.of(contest(spec, data).selected), BonusMalus())
+    spec = spec_for(frequency={"glm": {"terms": ["zone"]}}, bonus_malus=True) | sections
+    return scale_for(read(spec, data), contest(spec, data).selected, BonusMalus())
 
 
 @pytest.mark.parametrize("mode", ["driver", "distributed"])
@@ -99,6 +98,15 @@ def test_alpha_is_what_the_tariff_leaves_between_policies(mode, spark):
     assert levels.share[0] == pytest.approx(best, rel=1e-7)
     assert levels.share @ levels.relativity == pytest.approx(1)
     assert levels.share_without_rating @ levels.relativity_without_rating == pytest.approx(1)
+
+
+def test_a_regions_effect_is_not_heterogeneity_between_policies():
+    data = portfolio(fleet_alpha=4).assign(area=lambda d: d.zone)
+    model = {"hglm": {"terms": [], "random": {"area": "gamma"}}}
+    by_key, as_factor = (scale_of(data, frequency=model, factors=f) for f in ({}, {"area": {}}))
+    assert by_key.alpha == pytest.approx(as_factor.alpha, rel=1e-7)
+    assert by_key.alpha > 1.3 * by_key.alpha_without_rating
+    pd.testing.assert_frame_equal(pd.DataFrame(by_key.levels), pd.DataFrame(as_factor.levels))
 
 
 def test_without_heterogeneity_every_relativity_is_1():

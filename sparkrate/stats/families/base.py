@@ -54,6 +54,10 @@ class Family(ABC):
         """The intercepts of the other parts at which the family is, in effect, the Poisson."""
         return {}
 
+    def prices_at_zero(self, highest: Mapping[str, float]) -> bool:
+        """Whether some levels get a frequency near 0, given each predictor's highest value."""
+        return False
+
     def parameters(self, constants: Mapping[str, float]) -> dict[str, float]:
         """Figures worth reporting, from the intercepts of the parts that have no terms."""
         return {}

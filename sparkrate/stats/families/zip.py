@@ -65,5 +65,8 @@ class ZeroInflatedPoisson(Family):
     def poisson_limit(self) -> Mapping[str, float]:
         return {"zero": -40.0}
 
+    def prices_at_zero(self, highest: Mapping[str, float]) -> bool:
+        return bool(expit(highest["zero"]) > 0.9999)
+
     def parameters(self, constants: Mapping[str, float]) -> dict[str, float]:
         return {"zero_share": float(expit(constants["zero"]))} if "zero" in constants else {}
