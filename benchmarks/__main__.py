@@ -20,7 +20,7 @@ from benchmarks.workloads import DATA, factors, folder
 
 ROWS = 10_000_000
 # Jobs shorter than this are run three times, and the middle time counts.
-REPEATED_UNDER_SECONDS = 30
+REPEATED_UNDER_SECONDS = 20
 # The peers stop at their own, looser tolerances.
 AGREEMENT = 1e-4
 SPARKRATE = [sys.executable, "-m", "sparkrate"]
@@ -168,9 +168,11 @@ def main(names: list[str]) -> None:
     packages = ", ".join(f"{name} {version(name)}" for name in ("pyspark", "glum", "statsmodels"))
     print(f"{psutil.cpu_count()} cores, {memory:.0f} GB, {platform.machine()}; {packages}\n")
     print("| job | seconds | whole process | driver GB | all GB |\n|---|--:|--:|--:|--:|")
-    for name in names or jobs:
-        jobs[name]()
-    print("\n| job | measured | target | |\n|---|--:|---|---|", *verdicts, sep="\n")
+    try:
+        for name in names or jobs:
+            jobs[name]()
+    finally:
+        print("\n| job | measured | target | |\n|---|--:|---|---|", *verdicts, sep="\n")
 
 
 main(sys.argv[1:])

@@ -93,11 +93,12 @@ def _encoding(head: bytes, given: str | None) -> str:
         return "utf-16be"
     if given:
         return "utf-16le" if given == "utf-16" else given
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        return "windows-1252"
-    return "utf-8"
+    if head.isascii():
+        return "utf-8"
+    # A stray byte in UTF-8 must be reported, not turn every other accent into two letters.
+    text = codecs.getincrementaldecoder("utf-8")("replace").decode(head)
+    beyond_ascii = len(text) - len(text.encode("ascii", "ignore"))
+    return "windows-1252" if 2 * text.count("\ufffd") > beyond_ascii else "utf-8"
 
 
 def _rows(text: str, delimiter: str, most: int | None = _SAMPLE_ROWS) -> list[list[str]]:

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
+from unicodedata import normalize
 
 import numpy as np
 
@@ -44,11 +45,18 @@ class Levels:
         merged = [sorted(counts) for counts in by_key.values() if len(counts) > 1]
         return Levels(labels, {value: code[text.lower()] for value, text in shown.items()}, merged)
 
-    def remark(self, factor: str) -> list[str]:
-        if not self.merged:
-            return []
-        example = listed(min(self.merged))
-        return [f"{factor}: values that differ only in case are one level, such as {example}."]
+    def remarks(self, factor: str) -> Iterator[str]:
+        if self.merged:
+            example = listed(min(self.merged))
+            yield f"{factor}: values that differ only in case are one level, such as {example}."
+        by_look = defaultdict(list)
+        for label in self.labels:
+            by_look[normalize("NFKC", label).lower().rstrip(".,;")].append(label)
+        if alike := [labels for labels in by_look.values() if len(labels) > 1]:
+            yield (
+                f"{factor}: some levels look alike but are typed differently, such as "
+                f"{listed(alike[0])}. They are rated apart; if they are one, correct the data."
+            )
 
 
 def settle_factor(

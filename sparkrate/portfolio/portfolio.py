@@ -145,7 +145,7 @@ def read_portfolio(inputs: Inputs, workspace: Workspace) -> Portfolio:
         experience[name] = Experience(exposure, claims)
         given, column = spec.factors[name], inputs.column_of(name).name
         factors[name] = settle_factor(name, column, given.bands, given.base, own, exposure.sum(1))
-        warnings += own.remark(name)
+        warnings += own.remarks(name)
     _, exposure, claims = census.tallies[FOLD].renumbered(folds.codes, {"all": 0})
 
     codes = {name: own.codes for name, own in {**levels, FOLD: folds}.items()}

@@ -193,6 +193,12 @@ def test_text_that_is_not_in_the_stated_encoding(tmp_path):
         read(spec_for(tmp_path / "book.csv", policies={"encoding": "utf-8"}))
 
 
+def test_a_stray_byte_does_not_change_the_encoding_of_the_rest(tmp_path):
+    (tmp_path / "book.csv").write_bytes(CSV.encode().replace(b"x\n7,", b"\xe9\n7,"))
+    with pytest.raises(InputError, match=r"1 row with bytes that are not UTF-8.*row 8"):
+        read(spec_for(tmp_path / "book.csv"))
+
+
 def test_a_marker_listed_as_missing_rejects_the_row(tmp_path):
     (tmp_path / "book.csv").write_text(with_exposure("n/a"))
     ledger = read(spec_for(tmp_path / "book.csv", policies={"missing": ["n/a"]})).ledger
