@@ -49,7 +49,7 @@ def report(label: str, measure: Callable[[], Measurement]) -> Measurement:
 
 
 @cache
-def ours(workload: str, variant: str = "auto", rows: int = ROWS) -> Measurement:
+def ours(workload: str, variant: str, rows: int = ROWS) -> Measurement:
     arguments = {"path": str(folder(workload, rows)), "workload": workload, **VARIANTS[variant]}
     label = f"{workload}, {rows // 10**6} M: sparkrate, {variant}"
     return report(label, lambda: measure_contender("sparkrate_fit", **arguments))
@@ -85,7 +85,7 @@ def modes() -> None:
     for workload in ("narrow", "wide"):
         for variant in list(VARIANTS)[:4]:
             own = ours(workload, variant).coefficients
-            np.testing.assert_allclose(own, ours(workload).coefficients, atol=1e-8, rtol=0)
+            np.testing.assert_allclose(own, ours(workload, "auto").coefficients, atol=1e-8, rtol=0)
 
 
 def models() -> None:

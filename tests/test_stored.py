@@ -1,0 +1,44 @@
+"""Outputs of earlier releases, which every later one must open. Never write them again.
+
+Their policies are few, so that the tariff can be worked out by hand: 8 rows of one year, with
+1 and 2 claims per year in the north, and three times as many in the south.
+"""
+
+import shutil
+
+import pandas as pd
+import pytest
+
+import sparkrate
+from sparkrate.store import delta
+from tests.support import ROOT
+
+
+@pytest.fixture(params=["format-1"])
+def spec(request, tmp_path, spark):
+    shutil.unpack_archive(ROOT / "tests" / "stored" / f"{request.param}.tar.xz", tmp_path)
+    return tmp_path / "spec.yaml"
+
+
+@pytest.mark.parametrize("through_spark", [False, True])
+def test_a_stored_tariff_scores(spec, through_spark, monkeypatch):
+    if through_spark:
+        monkeypatch.setattr(delta, "read_records", lambda *_: None)
+    quotes = pd.DataFrame({"zone": ["north", "north", "south", "south"], "age": [50, 20, 50, 20]})
+    scores = sparkrate.open_run(spec).tariff.score(quotes)
+    assert list(scores.frequency) == pytest.approx([1, 2, 3, 6])
+    assert list(scores.risk_class) == [2, 2, 2, 1]
+
+
+def test_stored_tables_open_and_take_new_runs(spec, command):
+    run = sparkrate.open_run(spec)
+    rows = {name: run.table(name).count() for name in run.table_names}
+    assert (len(rows), rows["risk_classes"], rows["coefficients"], rows["bonus_malus"]) == (
+        11,
+        4,
+        5,
+        6,
+    )
+    assert "Risk classes" in command("show", spec)[1]
+    assert sparkrate.open_run(spec, kind="score").table("scores").count() == 8
+    assert sparkrate.score(spec).table("scores").count() == 8
