@@ -5,8 +5,8 @@ from textwrap import dedent
 
 import yaml
 
-from sparkrate.spec import model
 from sparkrate.spec.load import load_spec
+from sparkrate.spec.section import Section
 from tests.support import ROOT
 
 
@@ -29,16 +29,15 @@ def test_the_readmes_spec_loads():
     assert list(load_spec(yaml.safe_load(text)).candidates) == ["glm", "zip", "hglm"]
 
 
-def test_every_key_is_in_the_reference():
-    words = set(
-        re.findall(
-            r"\w+", " ".join(re.findall(r"`+([^`]+)`+", (ROOT / "docs/spec.md").read_text()))
-        )
-    )
-    sections = [
-        each
-        for each in vars(model).values()
-        if isinstance(each, type) and issubclass(each, model.Section)
-    ]
-    keys = {field.alias or name for each in sections for name, field in each.model_fields.items()}
-    assert keys - words == {"path"}  # which a plain value stands for
+def sections_under(parent):
+    for section in parent.__subclasses__():
+        yield section
+        yield from sections_under(section)
+
+
+def test_every_key_is_in_the_manual():
+    manual = " ".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
+    words = set(re.findall(r"\w+", " ".join(re.findall(r"`+([^`]+)`+", manual))))
+    fields = (each for section in sections_under(Section) for each in section.model_fields.items())
+    keys = {field.alias or name for name, field in fields}
+    assert keys - words <= {"path"}  # which a plain value stands for

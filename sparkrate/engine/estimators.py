@@ -12,7 +12,7 @@ from sparkrate.engine.glm import Glm, GlmFit, training_share
 from sparkrate.engine.heterogeneity import LEAST_GAIN, fit_alpha
 from sparkrate.portfolio.portfolio import Portfolio
 from sparkrate.runtime.dataset import Dataset, LocalDataset
-from sparkrate.spec.model import Candidate
+from sparkrate.spec.candidates import Candidate
 from sparkrate.stats.block import Block, Floats
 from sparkrate.stats.families import FAMILIES
 from sparkrate.stats.gamma_mixture import LOG_ALPHA_LIMIT, GammaMixture

@@ -11,7 +11,7 @@ import numpy as np
 from sparkrate.engine.estimators import Estimator, RandomEffectEstimator
 from sparkrate.errors import listed
 from sparkrate.portfolio.portfolio import Portfolio
-from sparkrate.spec.model import Candidate
+from sparkrate.spec.candidates import Candidate
 from sparkrate.stats.block import Floats
 from sparkrate.stats.gamma_mixture import GammaMixture
 from sparkrate.stats.likelihood import Errors

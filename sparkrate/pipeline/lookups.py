@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Literal
 
 from sparkrate.errors import InputError
+from sparkrate.spec.experience import BonusMalus
 from sparkrate.spec.load import SpecSource, load_spec, validated
-from sparkrate.spec.model import BonusMalus
 
 if TYPE_CHECKING:
     from sparkrate.store.runs import Run

@@ -13,7 +13,7 @@ from sparkrate.portfolio.parsing import Parser
 from sparkrate.portfolio.policies import PolicyRows
 from sparkrate.portfolio.rejects import REASON, first_reason, rejects_table, row_reason
 from sparkrate.portfolio.source import Source, SourceColumn
-from sparkrate.spec.model import Claims, Rejects
+from sparkrate.spec.sources import Claims, Rejects
 
 if TYPE_CHECKING:
     from pyspark.sql import Column, DataFrame, Row

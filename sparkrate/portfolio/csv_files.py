@@ -22,7 +22,7 @@ from sparkrate.portfolio.source import (
     origin,
 )
 from sparkrate.runtime.session import spark_session
-from sparkrate.spec.model import Input
+from sparkrate.spec.sources import Input
 
 if TYPE_CHECKING:
     from pyspark.sql import Column, DataFrame

@@ -12,7 +12,7 @@ from itertools import islice
 from math import isclose
 
 from sparkrate.errors import InputError
-from sparkrate.spec.model import Input
+from sparkrate.spec.sources import Input
 
 DELIMITERS = ",;\t|"
 _SAMPLE_ROWS = 2_000

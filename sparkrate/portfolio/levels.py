@@ -29,6 +29,10 @@ class Factor:
     levels: tuple[str, ...]
     base: int
     cuts: tuple[float, ...] | None = None
+    members: dict[str, int] | None = None  # the code of each value that was put in a group
+    # A numeric factor is rated by its exact value. Its levels only serve tables: each is one
+    # value or, where there are many, a band. This is their mean value.
+    values: tuple[float, ...] | None = None
 
     def __len__(self) -> int:
         return len(self.levels)

@@ -20,7 +20,7 @@ from sparkrate.portfolio.parquet import plan_pieces
 from sparkrate.portfolio.parquet_files import open_parquet
 from sparkrate.portfolio.source import Source, arrow_columns, source_of_frame, source_of_table
 from sparkrate.runtime.session import spark_session
-from sparkrate.spec.model import Input
+from sparkrate.spec.sources import Input
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -12,7 +12,7 @@ from sparkrate.errors import InputError, counted
 from sparkrate.portfolio.files import display, local_path
 from sparkrate.portfolio.levels import BLANKS
 from sparkrate.portfolio.source import DAMAGE, FILE, ROW_NUMBER, Source, SourceColumn
-from sparkrate.spec.model import Input
+from sparkrate.spec.sources import Input
 
 if TYPE_CHECKING:
     from pyspark.sql import Column, Row

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from sparkrate.portfolio.opening import open_source
 from sparkrate.portfolio.parsing import Parser
 from sparkrate.portfolio.source import SourceColumn
-from sparkrate.spec.model import Policies
+from sparkrate.spec.sources import Policies
 
 if TYPE_CHECKING:
     from pyspark.sql import Column

@@ -84,8 +84,11 @@ def _band(number: Column, factor: Factor) -> Column:
 
     cuts = factor.cuts or ()
     code = {level: position for position, level in enumerate(factor.levels)}
-    band = reduce(operator.add, ((number >= cut).cast("int") for cut in cuts))
-    codes = [code.get(label) for label in (*band_labels(cuts), MISSING)]
+    band = reduce(
+        operator.add, ((number >= cut).cast("int") for cut in cuts), F.when(number.isNotNull(), 0)
+    )
+    labels = band_labels(cuts) if factor.values is None else factor.levels[: len(cuts) + 1]
+    codes = [code.get(label) for label in (*labels, MISSING)]
     return element(codes, "int", F.coalesce(band, F.lit(len(cuts) + 1)))
 
 
@@ -93,6 +96,7 @@ def _category(column: SourceColumn, factor: Factor, parser: Parser) -> Column:
     from pyspark.sql import functions as F
 
     by_key = {level.lower(): code for code, level in enumerate(factor.levels)}
+    by_key |= factor.members or {}
     if MISSING in by_key:
         by_key |= dict.fromkeys(["", *map(level_key, parser.options.missing)], by_key[MISSING])
     is_missing, text = column.raw.isNull(), parser.level(column).cast("string")

@@ -14,7 +14,7 @@ from sparkrate.portfolio.encoder import POLICY
 from sparkrate.portfolio.portfolio import Portfolio
 from sparkrate.rating.bonus_malus import Scale, optimal_relativities, scale_rows
 from sparkrate.rating.rates import Rates
-from sparkrate.spec.model import BonusMalus
+from sparkrate.spec.experience import BonusMalus
 from sparkrate.stats.block import Block, Floats
 from sparkrate.stats.gamma_mixture import GammaMixture
 from sparkrate.stats.groups import GROUP

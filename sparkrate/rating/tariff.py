@@ -15,7 +15,8 @@ from sparkrate.portfolio.parsing import Parser
 from sparkrate.rating.rates import Rates
 from sparkrate.rating.scoring import Rating, append_scores
 from sparkrate.spec.load import validated
-from sparkrate.spec.model import Input, Scoring
+from sparkrate.spec.operations import Scoring
+from sparkrate.spec.sources import Input
 from sparkrate.version import FORMAT_VERSION, __version__
 
 if TYPE_CHECKING:

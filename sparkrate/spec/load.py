@@ -13,7 +13,8 @@ import yaml
 from pydantic import ValidationError
 
 from sparkrate.errors import InputError, suggest
-from sparkrate.spec.model import Section, Spec
+from sparkrate.spec.model import Spec
+from sparkrate.spec.section import Section
 
 SpecSource = str | os.PathLike[str] | Mapping[str, Any]
 S = TypeVar("S", bound=Section)

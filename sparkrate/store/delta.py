@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from sparkrate.errors import InputError, SparkrateError
 from sparkrate.portfolio.files import display, is_local
 from sparkrate.runtime.session import spark_session
-from sparkrate.spec.model import Output
+from sparkrate.spec.operations import Output
 from sparkrate.store.local import read_records
 
 if TYPE_CHECKING:

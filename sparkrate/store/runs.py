@@ -134,7 +134,11 @@ class Draft:
             self._tables.discard(self._written, self.run_id)
             raise
 
-    def write(self, frames: Mapping[str, DataFrame]) -> None:
+    def write(self, frames: Mapping[str, DataFrame | pa.Table]) -> None:
+        frames = {
+            name: frame_of(each).coalesce(1) if isinstance(each, pa.Table) else each
+            for name, each in frames.items()
+        }
         self._written |= {name: frame.columns for name, frame in frames.items()}
         self._tables.append_all(frames, self.run_id)
 

@@ -8,7 +8,7 @@ from scipy import optimize, stats
 import sparkrate
 from sparkrate.rating.bonus_malus import Scale, optimal_relativities
 from sparkrate.rating.portfolio_scale import scale_for
-from sparkrate.spec.model import BonusMalus
+from sparkrate.spec.experience import BonusMalus
 from tests.support import contest, portfolio, read, spec_for
 
 # The example of Antonio and Valdez, by quadrature: frequency 0.1546 and alpha 1.4658.

@@ -1,0 +1,53 @@
+"""What all sections of the spec have in common."""
+
+from __future__ import annotations
+
+from typing import Annotated, Any
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+)
+
+
+def short_for(key: str) -> BeforeValidator:
+    """Lets a plain value stand for a section with that one key."""
+    return BeforeValidator(
+        lambda value: value if value is None or isinstance(value, dict | Section) else {key: value}
+    )
+
+
+def _as_list(value: Any) -> Any:
+    if value is None:
+        return []
+    return [value] if isinstance(value, str | int | float) else value
+
+
+def _distinct(names: list[str]) -> list[str]:
+    for position, name in enumerate(names):
+        if name in names[:position]:
+            raise ValueError(f'"{name}" is listed twice. Remove one.')
+    return names
+
+
+def _switch(value: Any) -> Any:
+    """`false` turns a section off; `true`, or nothing after the colon, takes its defaults."""
+    if value is False or str(value).lower() in ("false", "no", "off"):
+        return None
+    return {} if value is None or value is True or str(value).lower() == "true" else value
+
+
+Names = Annotated[list[str], BeforeValidator(_as_list), AfterValidator(_distinct)]
+Switch = BeforeValidator(_switch)
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, coerce_numbers_to_str=True, allow_inf_nan=False
+    )
+
+    def _one_of(self, *keys: str) -> None:
+        if sum(getattr(self, key) is not None for key in keys) != 1:
+            raise ValueError(f"give either {' or '.join(key.rstrip('_') for key in keys)}.")
