@@ -39,9 +39,14 @@ def fit_alpha(totals: Dataset[Floats], expected_row: int = 1) -> float:
 
 
 def policy_alphas(
-    portfolio: Portfolio, blocks: Dataset[Block], frequency: Callable[[Block], Floats]
+    portfolio: Portfolio,
+    blocks: Dataset[Block],
+    frequency: Callable[[Block], Floats],
+    distribution: str = "gamma",
 ) -> tuple[float, float]:
     """Between policies: what the `frequency` of the blocks' rows leaves over, and all there is."""
+    if distribution != "gamma":
+        raise SparkrateError("Only gamma heterogeneity can be estimated from a portfolio.")
     average = portfolio.sums["claim_count"] / portfolio.sums["exposure"]
 
     def rated(block: Block) -> Block:

@@ -1,18 +1,22 @@
-"""Bonus-malus scales: stationary shares, and Norberg's optimal relativities."""
+"""A bonus-malus scale as a Markov chain, and the relativities that go with its levels."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy import special
-from scipy.interpolate import CubicSpline
+from scipy import optimize, special
 
+from sparkrate.rating.population import Heterogeneity, Population
+from sparkrate.spec.experience import ScaleRules
+from sparkrate.spec.transitions import closed_classes
 from sparkrate.stats.block import Floats, Integers
 
-# Outside these logs of a policy's own frequency, its distribution no longer changes.
-_LOG_RATES = (-32.0, 8.0)
-_NEGLIGIBLE = 1e-16
+# A level with a smaller share counts as empty.
+_LEAST_SHARE = 1e-12
+_RATES_AT_ONCE = 256
 
 
 @dataclass(frozen=True)
@@ -22,52 +26,111 @@ class Scale:
     moves: Integers
 
     @staticmethod
-    def of_steps(levels: int, claim_free: int, per_claim: int | str) -> Scale:
-        """Level 0 is the best. `per_claim` is a number of levels, or "top"."""
+    def of(rules: ScaleRules) -> Scale:
+        if rules.transitions is not None:
+            return Scale(np.array(rules.transitions))
+        return Scale.of_steps(rules.levels, rules.claim_free, rules.per_claim, rules.first_claim)
+
+    @staticmethod
+    def of_steps(
+        levels: int, claim_free: int, per_claim: int | str, first_claim: int | str | None = None
+    ) -> Scale:
+        """Level 0 is the best. A penalty is a number of levels, or "top"."""
         top = levels - 1
-        penalty = top if isinstance(per_claim, str) else min(per_claim, top)
-        steps = [claim_free, *range(penalty, top + penalty, penalty)]
+        first, later = (
+            top if isinstance(penalty, str) else min(penalty, top)
+            for penalty in (per_claim if first_claim is None else first_claim, per_claim)
+        )
+        steps = [max(claim_free, -top), *range(first, top + later, later)]
         return Scale(np.clip(np.arange(levels)[:, None] + steps, 0, top))
 
     def stationary(self, rates: Floats) -> Floats:
         """For each Poisson rate, a row with the long-run probability of each level."""
+        (kept,) = closed_classes(self.moves.tolist())
+        closed = Scale(np.searchsorted(kept, self.moves[kept]))
+        chances = np.zeros((len(rates), len(self.moves)))
+        for own in _parts(len(rates)):
+            chances[own, kept] = _stationary(closed._transitions(rates[own])).T
+        return chances
+
+    def by_year(self, rates: Floats, weights: Floats, start: int, years: int) -> Floats:
+        """For each year from 0, `weights @` each rate's probability of each level."""
+        totals = np.zeros((years + 1, len(weights), len(self.moves)))
+        for own in _parts(len(rates)):
+            transitions = self._transitions(rates[own])
+            chances = np.zeros(transitions.shape[1:])
+            chances[start] = 1
+            for total in totals:
+                total += weights[:, own] @ chances.T
+                chances = np.einsum("ir,ijr->jr", chances, transitions)
+        return totals
+
+    def efficiency(self, rates: Floats, relativities: Floats) -> tuple[Floats, Floats]:
+        """The long-run mean relativity at each rate, and its elasticity, which is Loimaranta's."""
+        step = 1e-5
+        low, high = (self.stationary(rates * np.exp(s)) @ relativities for s in (-step, step))
+        mean = (low + high) / 2
+        slope = (high - low) / (2 * step)
+        return mean, np.divide(slope, mean, out=np.full(len(rates), np.nan), where=mean > 0)
+
+    def _transitions(self, rates: Floats) -> Floats:
+        """By this year's level, next year's level and rate."""
         levels, columns = self.moves.shape
-        claims, rates = np.arange(columns - 1), rates[:, None]
+        claims = np.arange(columns - 1)[:, None]
         exactly = np.exp(claims * np.log(rates) - rates - special.gammaln(claims + 1))
-        chances = np.hstack([exactly, special.gammainc(columns - 1, rates)])
-        # pi (I - P + E) = 1', where E is all ones.
-        system = np.tile(np.eye(levels) + 1, (len(rates), 1, 1))
-        for level, column in np.ndindex(levels, columns):
-            system[:, self.moves[level, column], level] -= chances[:, column]
-        return np.linalg.solve(system, np.ones((len(rates), levels, 1)))[:, :, 0].astype(float)
+        # No move may underflow, or the chain would fall apart at extreme rates.
+        chances = np.maximum(np.vstack([exactly, special.gammainc(columns - 1, rates)]), 1e-100)
+        transitions = np.zeros((levels, levels, len(rates)))
+        for column in range(columns):
+            transitions[np.arange(levels), self.moves[:, column]] += chances[column]
+        return transitions
+
+
+@dataclass(frozen=True)
+class Spread:
+    """Where a population is on a scale. Each kind of relativity has a mean of 1."""
+
+    shares: Floats
+    effects: Floats  # each level's share times its policies' mean effect
+
+    @staticmethod
+    def of(totals: Floats) -> Spread:
+        shares, effects = totals * (totals[0] > _LEAST_SHARE)
+        return Spread(shares, effects)
+
+    @cached_property
+    def optimal(self) -> Floats:
+        """Norberg's: the mean effect in each level, or NaN for an empty one."""
+        empty = np.full(len(self.shares), np.nan)
+        return np.divide(self.effects, self.shares, out=empty, where=self.shares > 0)
+
+    @cached_property
+    def linear(self) -> Floats:
+        """Gilde and Sundt's: the least-squares line of the effect on the level."""
+        if np.count_nonzero(self.shares) == 1:
+            return np.ones(len(self.shares))
+        centred = np.arange(len(self.shares)) - self.mean_level
+        return 1 + centred * ((self.effects - self.shares) @ centred) / (self.shares @ centred**2)
+
+    @cached_property
+    def monotone(self) -> Floats:
+        """The least-squares relativities among those that never fall as the level rises."""
+        used, relativities = self.shares > 0, self.optimal.copy()
+        fit = optimize.isotonic_regression(self.optimal[used], weights=self.shares[used])
+        relativities[used] = fit.x
+        return relativities
+
+    @property
+    def mean_level(self) -> float:
+        return float(self.shares @ np.arange(len(self.shares)) / self.shares.sum())
 
 
 def optimal_relativities(
     scale: Scale, frequencies: Floats, weights: Floats, alpha: float
 ) -> tuple[Floats, Floats]:
-    """Each level's share, and the mean of the Gamma(alpha, alpha) effect among its policies.
-
-    The a priori `frequencies` occur with the `weights`. A level that nobody stays in has NaN.
-    """
-    log_effects, chances = _effect_nodes(alpha)
-    log_frequencies = np.log(frequencies)
-    low = max(log_frequencies.min() + log_effects[0] - 0.1, _LOG_RATES[0])
-    high = min(log_frequencies.max() + log_effects[-1] + 0.1, _LOG_RATES[1])
-    # Solved once on a fine grid, since only the product of frequency and effect matters.
-    grid = np.linspace(min(low, high - 0.1), max(high, low + 0.1), 4001)
-    solved = [scale.stationary(np.exp(part)) for part in np.array_split(grid, 16)]
-    stationary = CubicSpline(grid, np.vstack(solved))
-
-    given_effect = np.array(
-        [
-            weights @ stationary(np.clip(log_frequencies + log_effect, grid[0], grid[-1]))
-            for log_effect in log_effects
-        ]
-    )
-    shares = chances @ given_effect / weights.sum()
-    effects = (chances * np.exp(log_effects)) @ given_effect / weights.sum()
-    occupied = shares > 1e-12
-    return shares * occupied, np.where(occupied, effects / np.where(occupied, shares, 1), np.nan)
+    population = Population.of(frequencies, weights, Heterogeneity("gamma", alpha))
+    spread = Spread.of(population.weights @ scale.stationary(population.rates))
+    return spread.shares, spread.optimal
 
 
 def scale_rows(columns: dict[str, Floats]) -> list[dict[str, float | None]]:
@@ -79,18 +142,31 @@ def scale_rows(columns: dict[str, Floats]) -> list[dict[str, float | None]]:
     ]
 
 
-def _effect_nodes(alpha: float) -> tuple[Floats, Floats]:
-    """The trapezoid rule in the log of the effect, which converges for any alpha.
+def filled(relativities: Floats) -> Floats:
+    """With each gap on the line between its neighbours."""
+    known = np.flatnonzero(~np.isnan(relativities))
+    return np.interp(np.arange(len(relativities)), known, relativities[known])
 
-    Gauss-Laguerre does not: below an alpha of 1, most policies lie under its first node.
+
+def _parts(count: int) -> Iterator[slice]:
+    return (slice(start, start + _RATES_AT_ONCE) for start in range(0, count, _RATES_AT_ONCE))
+
+
+def _stationary(transitions: Floats) -> Floats:
+    """By Grassmann, Taksar and Heyman's elimination, in place.
+
+    It never subtracts. A linear solve fails at the low rates of a scale in which claim-free
+    years do not lead every policy to the same level.
     """
-    if alpha > 1e9:
-        return np.zeros(1), np.ones(1)
-    low = np.log(max(special.gammaincinv(alpha, _NEGLIGIBLE) / alpha, np.exp(_LOG_RATES[0])))
-    high = np.log(special.gammainccinv(alpha + 1, _NEGLIGIBLE) / alpha)
-    step = min(0.04, 0.4 / np.sqrt(alpha))
-    nodes = np.arange(low, high + step, step)
-    density = np.exp(alpha * (nodes - np.expm1(nodes)))
-    chances = density / (density @ np.exp(nodes))  # scaled by the mean effect, which is 1
-    chances[0] += 1 - chances.sum()  # what lies below the first node never claims either
-    return nodes, chances
+    levels = len(transitions)
+    leaving = np.ones(transitions.shape[1:])
+    for level in range(levels - 1, 0, -1):
+        leaving[level] = np.maximum(transitions[level, :level].sum(0), 1e-300)
+        for target in np.flatnonzero(transitions[level, :level].any(1)):
+            onward = transitions[level, target] / leaving[level]
+            transitions[:level, target] += transitions[:level, level] * onward
+    chances = np.ones_like(leaving)
+    for level in range(1, levels):
+        chances[level] = (chances[:level] * transitions[:level, level]).sum(0) / leaving[level]
+        chances[: level + 1] /= chances[: level + 1].sum(0)
+    return chances

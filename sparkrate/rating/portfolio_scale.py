@@ -5,16 +5,21 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from sparkrate.engine.heterogeneity import policy_alphas
 from sparkrate.engine.model import FittedModel
 from sparkrate.portfolio.encoder import POLICY
 from sparkrate.portfolio.portfolio import Portfolio
-from sparkrate.rating.bonus_malus import Scale, optimal_relativities, scale_rows
+from sparkrate.rating.bonus_malus import Scale
+from sparkrate.rating.population import Heterogeneity, Population
 from sparkrate.rating.rates import Rates
-from sparkrate.spec.experience import BonusMalus
+from sparkrate.rating.scale_study import long_run, refuse_free_cover, rows_of, scale_tables, study
+from sparkrate.spec.experience import BonusMalus, ScaleRules
 from sparkrate.stats.block import Block, Floats
 from sparkrate.stats.gamma_mixture import GammaMixture
 from sparkrate.stats.groups import GROUP
@@ -25,18 +30,75 @@ _BIN_WIDTH, _LOWEST_LOG, _BINS = 0.002, -25.0, 17_500
 
 @dataclass(frozen=True)
 class PortfolioScale:
-    levels: list[dict[str, float | None]]
+    """`rules` and `levels` are those of the scale in force, which is also first in `scales`."""
+
+    rules: dict[str, Any]
+    levels: list[dict[str, Any]]
+    heterogeneity: str
     alpha: float
     alpha_without_rating: float
+    sigma: float | None
+    sigma_without_rating: float | None
+    frequency: float
+    scales: list[dict[str, Any]]
+
+    @staticmethod
+    def of(rules: BonusMalus, rated: Population, unrated: Population) -> PortfolioScale:
+        scales = study(rules, rated)
+        refuse_free_cover(scales[0])
+        without = long_run(Scale.of(rules), unrated)
+        more = {
+            "share_without_rating": without.shares,
+            "relativity_without_rating": getattr(without, rules.relativities),
+            "relativity_charged": scales[0]["charged"],
+        }
+        levels = [
+            {key: own[key] for key in ("level", "share", "relativity")} | rest
+            for own, rest in zip(scales[0]["levels"], rows_of(more), strict=True)
+        ]
+        return PortfolioScale(
+            rules.model_dump(include=set(ScaleRules.model_fields)) | {"start": rules.start_level},
+            levels,
+            rules.heterogeneity,
+            rated.heterogeneity.alpha,
+            unrated.heterogeneity.alpha,
+            rated.heterogeneity.sigma,
+            unrated.heterogeneity.sigma,
+            rated.frequency,
+            scales,
+        )
+
+    @property
+    def document(self) -> dict[str, Any]:
+        """JSON has no infinity, so an alpha at that boundary is null."""
+        return {key: None if value == np.inf else value for key, value in vars(self).items()}
+
+    @property
+    def tables(self) -> dict[str, pa.Table]:
+        return scale_tables(self.document)
 
     @property
     def warnings(self) -> list[str]:
-        if np.isfinite(self.alpha):
-            return []
-        return [
-            "bonus_malus: the selected model leaves no heterogeneity between policies, so claims "
-            "say nothing more about a policy, and every relativity is 1."
-        ]
+        if not np.isfinite(self.alpha):
+            return [
+                "bonus_malus: the selected model leaves no heterogeneity between policies, so "
+                "claims say nothing more about a policy, and every relativity is 1."
+            ]
+        warnings = []
+        if empty := [str(each["level"]) for each in self.levels if not each["share"]]:
+            warnings.append(
+                f"bonus_malus: in the long run nobody is in level{'s' * (len(empty) > 1)} "
+                f"{', '.join(empty)}. A policy that passes through pays relativity_charged."
+            )
+        used = [each for each in self.levels if each["share"]]
+        for low, high in pairwise(used):
+            if high["relativity"] < low["relativity"] - 1e-6:
+                warnings.append(
+                    f"bonus_malus: level {high['level']} pays less than level {low['level']}. "
+                    "To rule that out, set bonus_malus.relativities to monotone."
+                )
+                break
+        return warnings
 
 
 def scale_for(portfolio: Portfolio, model: FittedModel, rules: BonusMalus) -> PortfolioScale:
@@ -48,17 +110,15 @@ def scale_for(portfolio: Portfolio, model: FittedModel, rules: BonusMalus) -> Po
     if portfolio.group_keys.get(group, POLICY) != POLICY and np.isfinite(model.parameters["alpha"]):
         frequency = partial(_with_group_effect, rates=rates, alpha=model.parameters["alpha"])
         rows = cells = portfolio.by_group(group)
-    alpha, unrated_alpha = policy_alphas(portfolio, rows, frequency)
+    left, whole = (
+        Heterogeneity(rules.heterogeneity, precision)
+        for precision in policy_alphas(portfolio, rows, frequency, rules.heterogeneity)
+    )
     exposure, expected = cells.sum(partial(_histogram, frequency_of=frequency))
     used = exposure > 0
     average = np.array([portfolio.sums["claim_count"] / portfolio.sums["exposure"]])
-
-    scale = Scale.of_steps(rules.levels, rules.claim_free, rules.per_claim)
-    rated = optimal_relativities(scale, expected[used] / exposure[used], exposure[used], alpha)
-    unrated = optimal_relativities(scale, average, np.ones(1), unrated_alpha)
-    names = ("share", "relativity", "share_without_rating", "relativity_without_rating")
-    levels = scale_rows(dict(zip(names, (*rated, *unrated), strict=True)))
-    return PortfolioScale(levels, alpha, unrated_alpha)
+    rated = Population.of(expected[used] / exposure[used], exposure[used], left)
+    return PortfolioScale.of(rules, rated, Population.of(average, np.ones(1), whole))
 
 
 def _with_group_effect(block: Block, rates: Rates, alpha: float) -> Floats:

@@ -2,33 +2,112 @@
 
 from __future__ import annotations
 
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
+    BeforeValidator,
     Field,
     field_validator,
     model_validator,
 )
 
 from sparkrate.spec.section import Section
+from sparkrate.spec.transitions import transition_table
+
+MOST_LEVELS = 100
 
 
-class BonusMalus(Section):
-    levels: int = Field(6, ge=2, le=100)
+class ScaleRules(Section):
+    """One scale, by steps or by a table."""
+
+    levels: int = Field(6, ge=2, le=MOST_LEVELS)
     start: int | None = Field(None, ge=0)
     claim_free: int = Field(-1, le=-1)
     per_claim: int | Literal["top"] = "top"
+    first_claim: int | Literal["top"] | None = None
+    transitions: list[list[int]] | None = None
+    relativities: Literal["optimal", "linear", "monotone"] = "optimal"
+
+    @model_validator(mode="before")
+    @classmethod
+    def _levels_of_table(cls, entries: Any) -> Any:
+        table = entries.get("transitions") if isinstance(entries, dict) else None
+        if isinstance(table, list | tuple | dict) and 2 <= len(table) <= MOST_LEVELS:
+            return {"levels": len(table), **entries}
+        return entries
 
     @field_validator("per_claim", mode="before")
     @classmethod
     def _penalty(cls, value: Any) -> Any:
-        text = str(value).strip().lower().removeprefix("+")
-        if text != "top" and not (text.isascii() and text.isdigit() and int(text) > 0):
-            raise ValueError(f'"{value}" is neither top nor a number of levels, such as 2.')
-        return text if text == "top" else int(text)
+        return _levels_up(value, least=1)
+
+    @field_validator("first_claim", mode="before")
+    @classmethod
+    def _first_penalty(cls, value: Any) -> Any:
+        return None if value is None else _levels_up(value, least=0)
+
+    @field_validator("transitions", mode="before")
+    @classmethod
+    def _table(cls, value: Any) -> Any:
+        return None if value is None else transition_table(value, MOST_LEVELS)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        if self.transitions is not None:
+            for key in ("claim_free", "per_claim", "first_claim"):
+                if getattr(self, key) != ScaleRules.model_fields[key].default:
+                    raise ValueError(f"transitions takes the place of {key}. Keep one.")
+            if len(self.transitions) != self.levels:
+                raise ValueError(
+                    f"levels is {self.levels}, but transitions has rows for "
+                    f"{len(self.transitions)}. Give a row for each level."
+                )
         if self.start is not None and self.start >= self.levels:
             raise ValueError(f"start is {self.start}, but levels run from 0 to {self.levels - 1}.")
         return self
+
+    @property
+    def start_level(self) -> int:
+        return self.levels - 1 if self.start is None else self.start
+
+    @property
+    def label(self) -> str:
+        """Such as -1/top, or -1/+3/+2 where the first claim differs from the later ones."""
+        if self.transitions is not None:
+            return "table"
+        penalties = dict.fromkeys(p for p in (self.first_claim, self.per_claim) if p is not None)
+        return "/".join([str(self.claim_free), *(p if p == "top" else f"+{p}" for p in penalties)])
+
+
+class BonusMalus(ScaleRules):
+    """The scale in force, and what holds for every scale."""
+
+    name: str | None = Field(None, min_length=1)
+    heterogeneity: Literal["gamma", "lognormal"] = "gamma"
+    years: list[Annotated[int, Field(ge=0, le=200)]] = [1, 5, 10, 20]
+    compare: dict[str, Annotated[ScaleRules, BeforeValidator(lambda value: value or {})]] = {}
+
+    @field_validator("years", mode="before")
+    @classmethod
+    def _one_or_more(cls, years: Any) -> Any:
+        return [] if years is None else [years] if isinstance(years, str | int | float) else years
+
+    @model_validator(mode="after")
+    def _check_names(self) -> Self:
+        if len(self.compare) > 20:
+            raise ValueError(f"compare has {len(self.compare)} scales. The most is 20.")
+        if (own := self.name or self.label) in self.compare:
+            raise ValueError(f'"{own}" under compare is the name of the scale in force. Rename it.')
+        return self
+
+    @property
+    def scales(self) -> dict[str, ScaleRules]:
+        """By name, with the one in force first."""
+        return {self.name or self.label: self, **self.compare}
+
+
+def _levels_up(value: Any, least: int) -> int | str:
+    text = str(value).strip().lower().removeprefix("+")
+    if text != "top" and not (text.isascii() and text.isdigit() and int(text) >= least):
+        raise ValueError(f'"{value}" is neither top nor a number of levels, such as 2.')
+    return text if text == "top" else int(text)
