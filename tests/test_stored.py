@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import sparkrate
-from sparkrate.store import delta
+from sparkrate.store import local
 from tests.support import ROOT
 
 
@@ -23,7 +23,7 @@ def spec(request, tmp_path, spark):
 @pytest.mark.parametrize("through_spark", [False, True])
 def test_a_stored_tariff_scores(spec, through_spark, monkeypatch):
     if through_spark:
-        monkeypatch.setattr(delta, "read_records", lambda *_: None)
+        monkeypatch.setattr(local, "is_available", lambda: False)
     quotes = pd.DataFrame({"zone": ["north", "north", "south", "south"], "age": [50, 20, 50, 20]})
     scores = sparkrate.open_run(spec).tariff.score(quotes)
     assert list(scores.frequency) == pytest.approx([1, 2, 3, 6])

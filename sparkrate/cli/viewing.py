@@ -22,6 +22,8 @@ def show(
     """Print the summary of the latest fit, or one table."""
     from sparkrate.report.listing import print_table
     from sparkrate.report.summary import print_run
+    from sparkrate.runtime.session import frame_of
+    from sparkrate.store.runs import contents
 
     with showing_progress():
         found = sparkrate.open_run(
@@ -33,6 +35,6 @@ def show(
     if table is None:
         print_run(found)
     elif table == "runs" and run is None:
-        print_table(table, found._history(), limit)
+        print_table(table, frame_of(contents(found).history()), limit)
     else:
         print_table(table, found.table(table).drop("run_id"), limit)

@@ -15,7 +15,7 @@ from sparkrate.runtime.session import spark_session
 from sparkrate.spec.load import SpecSource, load_spec
 from sparkrate.spec.model import Spec
 from sparkrate.store.delta import Tables
-from sparkrate.store.runs import Draft, Run, find_run
+from sparkrate.store.runs import Draft, Run, contents, find_run
 
 if TYPE_CHECKING:
     from pyspark.sql import Column, DataFrame
@@ -79,7 +79,7 @@ def score(
             ledger,
             [rows.source],
             {"mean_frequency": mean, "unseen": unseen},
-            tariff_run_id=fitted._record["tariff_run_id"],
+            tariff_run_id=contents(fitted).record["tariff_run_id"],
             model=tariff.model,
             warnings=warnings + _unseen_warnings(unseen, rating, loaded.scoring.unseen_levels),
             passes=1 + bool(found["irregular"]) + bool(ledger.reasons),

@@ -10,11 +10,11 @@ from sparkrate.errors import counted
 from sparkrate.portfolio.ledger import Ledger
 from sparkrate.portfolio.levels import Factor
 from sparkrate.report.terminal import Page
-from sparkrate.store.runs import Run
+from sparkrate.store.runs import Run, contents
 
 
 def print_run(run: Run) -> None:
-    page, record, summary = Page(), run._record, run._summary
+    page, record, summary = Page(), contents(run).record, contents(run).summary
     when = f"{record['finished_at']:%Y-%m-%d %H:%M} UTC"
     page.heading(f"{record['name']}: {run.kind}", f"  run {run.run_id}, {when}")
     print_ledger(page, Ledger.from_json(summary["ledger"]))
@@ -29,7 +29,7 @@ def print_run(run: Run) -> None:
         rows = counted(record["rows_used"], "row")
         page.line(f"  {rows} scored, at a mean frequency of {summary['mean_frequency'] or 0:.4g}")
     page.warnings(run.warnings)
-    page.heading("Tables", f"  in {run._tables.label}")
+    page.heading("Tables", f"  in {contents(run).tables.label}")
     page.line(f"  {', '.join(sorted(run.table_names))}")
 
 

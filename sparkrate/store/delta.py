@@ -3,22 +3,22 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
+import pyarrow as pa
+
 from sparkrate.errors import InputError, SparkrateError
 from sparkrate.portfolio.files import display, is_local
-from sparkrate.runtime.session import spark_session
+from sparkrate.runtime.session import frame_of, spark_session
 from sparkrate.spec.operations import Output
-from sparkrate.store.local import read_records
+from sparkrate.store import local
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, DataFrameWriter
 
-# Off, so that engines other than Spark can read the tables.
-_PROPERTIES = {"delta.enableDeletionVectors": "false", "delta.columnMapping.mode": "none"}
 _WRITES_AT_ONCE = 3
 _NO_DELTA = (
     'This Spark session has no Delta Lake. With spark-submit, add --jars "$(sparkrate jars)". '
@@ -61,7 +61,7 @@ class Tables:
         if self._folder is None:
             exists = spark_session().catalog.tableExists(self._table(name))
             return spark_session().table(self._table(name)) if exists else None
-        if is_local(self._folder) and not os.path.isdir(f"{self._folder}/{name}/_delta_log"):
+        if is_local(self._folder) and not local.exists(f"{self._folder}/{name}"):
             return None
         self._require_delta()
         try:
@@ -77,23 +77,42 @@ class Tables:
             raise
         return frame
 
-    def records(
-        self, name: str, wanted: Mapping[str, str], latest_by: str | None = None
-    ) -> list[dict[str, Any]]:
-        """The rows with these values, of a small table. With `latest_by`, only the last of them."""
-        local = self._folder is not None and is_local(self._folder)
-        rows = read_records(f"{self._folder}/{name}", wanted) if local else None
-        if rows is not None:
-            return sorted(rows, key=lambda row: row[latest_by])[-1:] if latest_by else rows
+    def rows(
+        self,
+        name: str,
+        run_id: str | None = None,
+        columns: Sequence[str] | None = None,
+        limit: int | None = None,
+    ) -> pa.Table | None:
+        """On the driver, and without Spark where that can be. None if there is no such table."""
+        if folder := self._on_disk(name):
+            rows = local.read_rows(folder, run_id, columns, limit)
+            if rows is not None:
+                return rows
         if (frame := self.read(name)) is None:
-            return []
-        for column, value in wanted.items():
-            frame = frame.where(frame[column] == value)
-        if latest_by:
-            frame = frame.orderBy(frame[latest_by].desc()).limit(1)
-        return list(frame.toArrow().to_pylist())
+            return None
+        if run_id is not None:
+            frame = frame.where(frame["run_id"] == run_id)
+        if columns is not None:
+            frame = frame.select(*map(_quote, columns))
+        return (frame if limit is None else frame.limit(limit)).toArrow()
 
-    def append(self, name: str, frame: DataFrame, run_id: str) -> None:
+    def count(self, name: str, run_id: str) -> int:
+        folder = self._on_disk(name)
+        if folder and (count := local.count_rows(folder, run_id)) is not None:
+            return count
+        frame = self.read(name)
+        return 0 if frame is None else frame.where(frame["run_id"] == run_id).count()
+
+    def records(self, name: str, run_id: str | None = None) -> list[dict[str, Any]]:
+        rows = self.rows(name, run_id)
+        return [] if rows is None else rows.to_pylist()
+
+    def append(self, name: str, frame: DataFrame | pa.Table, run_id: str) -> None:
+        if isinstance(frame, pa.Table):
+            if (folder := self._on_disk(name)) and local.write_rows(folder, frame, run_id):
+                return
+            frame = frame_of(frame).coalesce(1)
         from pyspark.sql import functions as F
 
         frame = frame.withColumn("run_id", F.lit(run_id))
@@ -106,7 +125,7 @@ class Tables:
             )
         _writer(frame).saveAsTable(self._table(name))
 
-    def append_all(self, frames: Mapping[str, DataFrame], run_id: str) -> None:
+    def append_all(self, frames: Mapping[str, DataFrame | pa.Table], run_id: str) -> None:
         """Side by side, since a small write spends its time on one thread of the driver."""
         with ThreadPoolExecutor(_WRITES_AT_ONCE) as pool:
             list(pool.map(lambda name: self.append(name, frames[name], run_id), frames))
@@ -120,6 +139,9 @@ class Tables:
                 # Delta's DELETE takes no parameters, and in hexadecimal any id stays text.
                 wanted = f"CAST(X'{run_id.encode().hex()}' AS STRING)"
                 spark_session().sql(f"DELETE FROM {target} WHERE run_id = {wanted}")
+
+    def _on_disk(self, name: str) -> str | None:
+        return f"{self._folder}/{name}" if self._folder and is_local(self._folder) else None
 
     @property
     def _quoted_schema(self) -> str:
@@ -140,7 +162,7 @@ class Tables:
 def _writer(frame: DataFrame) -> DataFrameWriter:
     writer = frame.write.format("delta").mode("append").partitionBy("run_id")
     # Specs that share an output have different factors, so columns may be added.
-    return writer.options(mergeSchema="true", **_PROPERTIES)
+    return writer.options(mergeSchema="true", **local.PROPERTIES)
 
 
 def _quote(name: str) -> str:

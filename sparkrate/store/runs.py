@@ -18,7 +18,6 @@ from sparkrate.portfolio.ledger import Ledger
 from sparkrate.portfolio.source import Source, without_credentials
 from sparkrate.progress import Stages
 from sparkrate.rating.tariff import Tariff, check_format
-from sparkrate.runtime.session import frame_of
 from sparkrate.spec.model import Spec
 from sparkrate.store.delta import Tables
 from sparkrate.version import FORMAT_VERSION, __version__
@@ -50,70 +49,109 @@ RUNS_SCHEMA = pa.schema(
 )
 
 
-class Run:
-    """A published fit or score."""
+class Contents:
+    """What a published run holds. It is internal: `Run` is what users get."""
 
     def __init__(self, tables: Tables, record: Mapping[str, Any]) -> None:
         check_format(record["format_version"], f"Run {record['run_id']} in {tables.label}")
-        self._tables, self._record = tables, record
-        self._summary: dict[str, Any] = json.loads(record["summary"])
+        self.tables = tables
+        self.record = record  # its row in `runs`
+        self.summary: dict[str, Any] = json.loads(record["summary"])
+        self.columns: dict[str, list[str]] = {"runs": RUNS_SCHEMA.names, **self.summary["tables"]}
 
-    @property
-    def run_id(self) -> str:
-        return str(self._record["run_id"])
+    def rows(self, name: str, limit: int | None = None) -> pa.Table:
+        """The run's rows of a table, less `run_id`. In a local folder this needs no Spark."""
+        rows = self.tables.rows(name, self.record["run_id"], self._columns_of(name), limit)
+        if rows is None:
+            raise self._gone(name)
+        return rows
 
-    @property
-    def kind(self) -> str:
-        """Either "fit" or "score"."""
-        return str(self._record["kind"])
+    def count(self, name: str) -> int:
+        self._columns_of(name)
+        return self.tables.count(name, self.record["run_id"])
 
-    @property
-    def warnings(self) -> list[str]:
-        return list(self._record["warnings"])
+    def frame(self, name: str) -> DataFrame:
+        return self._frame(name, self.record["run_id"], self._columns_of(name))
 
-    @property
-    def table_names(self) -> list[str]:
-        return ["runs", *self._summary["tables"]]
-
-    def table(self, name: str) -> DataFrame:
-        """This run's rows of a table, as a Spark DataFrame."""
-        if name not in self.table_names:
-            advice = suggest(name, self.table_names)
-            raise InputError(f'A {self.kind} run has no table "{name}". {advice}')
-        return self._rows(name, self.run_id, self._summary["tables"].get(name, RUNS_SCHEMA.names))
+    def history(self) -> pa.Table:
+        """All runs of the spec, the latest first."""
+        columns = ["run_id", "kind", "finished_at", "model", "rows_used", "rows_rejected"]
+        runs = self.tables.rows("runs", columns=[*columns, "name"])
+        if runs is None:
+            raise self._gone("runs")
+        own = runs.filter([name == self.record["name"] for name in runs["name"].to_pylist()])
+        return own.select(columns).sort_by([("finished_at", "descending")])
 
     @cached_property
     def tariff(self) -> Tariff:
-        """The tariff that this run fitted, or that it scored with."""
-        run_id = self._record["tariff_run_id"]
-        stored = self._tables.records("tariffs", {"run_id": run_id})
+        run_id = self.record["tariff_run_id"]
+        stored = self.tables.records("tariffs", run_id)
         if not stored:
-            raise InputError(f"The tariff of run {run_id} is gone from {self._tables.label}.")
+            raise InputError(f"The tariff of run {run_id} is gone from {self.tables.label}.")
         tariff = Tariff.from_json(stored[0]["tariff"])
 
         def effects() -> DataFrame:
-            rows = self._rows("random_effects", run_id, ["model", "level", "effect"])
+            rows = self._frame("random_effects", run_id, ["model", "level", "effect"])
             return rows.where(rows["model"] == tariff.model)
 
         return replace(tariff, _effects=effects)
 
+    def _columns_of(self, name: str) -> list[str]:
+        if name not in self.columns:
+            advice = suggest(name, self.columns)
+            raise InputError(f'A {self.record["kind"]} run has no table "{name}". {advice}')
+        return self.columns[name]
+
+    def _frame(self, name: str, run_id: str, columns: list[str]) -> DataFrame:
+        frame = self.tables.read(name)
+        if frame is None:
+            raise self._gone(name)
+        return frame.where(frame["run_id"] == run_id).select(*(f"`{c}`" for c in columns), "run_id")
+
+    def _gone(self, name: str) -> InputError:
+        return InputError(f"The table {name} is gone from {self.tables.label}. Restore it.")
+
+
+class Run:
+    """A published fit or score."""
+
+    def __init__(self, tables: Tables, record: Mapping[str, Any]) -> None:
+        self._contents = Contents(tables, record)
+
+    @property
+    def run_id(self) -> str:
+        return str(self._contents.record["run_id"])
+
+    @property
+    def kind(self) -> str:
+        """Either "fit" or "score"."""
+        return str(self._contents.record["kind"])
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self._contents.record["warnings"])
+
+    @property
+    def table_names(self) -> list[str]:
+        return list(self._contents.columns)
+
+    def table(self, name: str) -> DataFrame:
+        """This run's rows of a table, as a Spark DataFrame."""
+        return self._contents.frame(name)
+
+    @property
+    def tariff(self) -> Tariff:
+        """The tariff that this run fitted, or that it scored with."""
+        return self._contents.tariff
+
     def __repr__(self) -> str:
-        record = self._record
+        record = self._contents.record
         return f"<Run {self.run_id}: {self.kind} of {record['name']}, model {record['model']}>"
 
-    def _history(self) -> DataFrame:
-        """All runs of the spec, the latest first."""
-        runs = self._tables.read("runs")
-        assert runs is not None
-        own = runs.where(runs["name"] == self._record["name"])
-        columns = ("run_id", "kind", "finished_at", "model", "rows_used", "rows_rejected")
-        return own.orderBy(own["finished_at"].desc()).select(*columns)
 
-    def _rows(self, name: str, run_id: str, columns: list[str]) -> DataFrame:
-        frame = self._tables.read(name)
-        if frame is None:
-            raise InputError(f"The table {name} is gone from {self._tables.label}. Restore it.")
-        return frame.where(frame["run_id"] == run_id).select(*(f"`{c}`" for c in columns), "run_id")
+def contents(run: Run) -> Contents:
+    """How the rest of the package reads a run."""
+    return run._contents
 
 
 class Draft:
@@ -135,11 +173,7 @@ class Draft:
             raise
 
     def write(self, frames: Mapping[str, DataFrame | pa.Table]) -> None:
-        frames = {
-            name: frame_of(each).coalesce(1) if isinstance(each, pa.Table) else each
-            for name, each in frames.items()
-        }
-        self._written |= {name: frame.columns for name, frame in frames.items()}
+        self._written |= {name: list(frame.schema.names) for name, frame in frames.items()}
         self._tables.append_all(frames, self.run_id)
 
     def leave_empty(self, name: str, columns: list[str]) -> None:
@@ -171,16 +205,16 @@ class Draft:
             ),
             **facts,
         }
-        row = frame_of(pa.Table.from_pylist([record], RUNS_SCHEMA))
+        row = pa.Table.from_pylist([record], RUNS_SCHEMA)
         self._tables.append("runs", row, self.run_id)
         return Run(self._tables, {**record, "run_id": self.run_id})
 
 
 def find_run(tables: Tables, name: str, kind: str, run_id: str | None = None) -> Run:
     """The run with this id, or else the spec's latest of this kind."""
-    wanted = {"run_id": run_id} if run_id else {"name": name, "kind": kind}
-    if found := tables.records("runs", wanted, latest_by="finished_at"):
-        return Run(tables, found[0])
+    found = tables.records("runs", run_id or None)
+    if found := [each for each in found if run_id or (each["name"], each["kind"]) == (name, kind)]:
+        return Run(tables, max(found, key=lambda each: each["finished_at"]))
     if run_id:
         raise InputError(
             f'{tables.label} has no run "{run_id}". `sparkrate show SPEC runs` lists them.'

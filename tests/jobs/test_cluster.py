@@ -77,7 +77,11 @@ class Cluster:
         environment = {
             "PATH": os.environ["PATH"],
             "HOME": str(self.folder),
-            **{key: os.environ[key] for key in ["JAVA_HOME"] if key in os.environ},
+            **{
+                key: os.environ[key]
+                for key in ["JAVA_HOME", "JAVA_TOOL_OPTIONS"]
+                if key in os.environ
+            },
             "SPARK_HOME": str(SPARK_HOME),
             "SPARK_LOCAL_IP": LOOPBACK,
             "SPARK_MASTER_OPTS": "-Dspark.master.rest.enabled=false",
