@@ -11,7 +11,7 @@ from pydantic import (
     model_validator,
 )
 
-from sparkrate.spec.section import Section
+from sparkrate.spec.section import Names, Section
 from sparkrate.spec.transitions import transition_table
 
 MOST_LEVELS = 100
@@ -104,6 +104,14 @@ class BonusMalus(ScaleRules):
     def scales(self) -> dict[str, ScaleRules]:
         """By name, with the one in force first."""
         return {self.name or self.label: self, **self.compare}
+
+
+class Credibility(Section):
+    groups: Names = Field(min_length=1)  # from the outermost to the innermost
+    estimator: Literal["ohlsson", "buhlmann_gisler"] = "ohlsson"
+    within_variance: Literal["estimated", "poisson"] = "estimated"
+    collective: Literal["estimated", "tariff"] = "estimated"
+    level: float = Field(0.95, gt=0, lt=1)
 
 
 def _levels_up(value: Any, least: int) -> int | str:
