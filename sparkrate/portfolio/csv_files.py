@@ -7,9 +7,9 @@ from collections import defaultdict
 from functools import reduce
 from typing import TYPE_CHECKING
 
-from sparkrate.errors import InputError, listed
-from sparkrate.portfolio.dialect import Dialect, sniff
-from sparkrate.portfolio.files import DataFile, fingerprint, for_spark, is_local
+from sparkrate.portfolio import clues
+from sparkrate.portfolio.dialect import Dialect, check_last_row, sniff
+from sparkrate.portfolio.files import DataFile, check_ends, fingerprint, for_spark, heads
 from sparkrate.portfolio.source import (
     DAMAGE,
     FILE,
@@ -21,6 +21,7 @@ from sparkrate.portfolio.source import (
     name_key,
     origin,
 )
+from sparkrate.portfolio.text_encoding import decoded, not_utf8, spark_encoding
 from sparkrate.runtime.session import spark_session
 from sparkrate.spec.sources import Input
 
@@ -30,40 +31,38 @@ if TYPE_CHECKING:
 # A file up to this size is read by one task, which lets a quoted field hold line breaks.
 WHOLE_FILE_BYTES = 2**24
 _BROKEN = "_broken"
-# Spark lacks Windows-1252, which differs from Latin-1 in these characters only.
-_LATIN = "".join(chr(code) for code in range(0x80, 0xA0) if code not in b"\x81\x8d\x8f\x90\x9d")
-_WINDOWS = _LATIN.encode("latin-1").decode("windows-1252")
 
 
 def open_csv(files: list[DataFile], options: Input, label: str, section: str) -> Source:
     by_dialect: dict[Dialect, list[DataFile]] = defaultdict(list)
     marks: set[str] = set()
-    head_bytes = max(2**16, WHOLE_FILE_BYTES // len(files))
-    # Spark's own writer leaves empty files beside the full ones.
-    for file in [file for file in files if file.size] or files:
-        if marks and not is_local(file.address) and len(files) > 100:
-            next(iter(by_dialect.values())).append(file)  # a job for each would take minutes
-            continue
-        dialect, seen = sniff(file.head(head_bytes), options, file.label)
+    orders: set[str] = set()
+    for file, head in heads(files, WHOLE_FILE_BYTES):
+        if head is not None:
+            dialect, own_marks, own_orders = sniff(head, options, file.label)
+            marks, orders = marks | own_marks, orders | own_orders
         by_dialect[dialect].append(file)
-        marks |= seen
 
     first, *others = by_dialect
     columns = [SourceColumn(name, position, "text") for position, name in enumerate(first.header)]
     for other in others:
-        if differing := set(map(name_key, first.header)) ^ set(map(name_key, other.header)):
-            raise InputError(
-                f"{by_dialect[first][0].label} and {by_dialect[other][0].label} differ in the "
-                f"columns {listed(sorted(differing))}. All files of a source need the same ones."
-            )
+        labels = (by_dialect[each][0].label for each in (first, other))
+        clues.require_same_columns(first.header, other.header, *labels)
+    decimal, tails = clues.settled(marks), check_ends(files)
+    warnings = [
+        warning
+        for dialect, group in by_dialect.items()
+        for file in group
+        if file in tails
+        for warning in check_last_row(file, tails[file], dialect, options.decimal or decimal)
+    ]
 
     def load(located: bool) -> DataFrame:
         frames = [_read(each, group, first, section, located) for each, group in by_dialect.items()]
         return reduce(lambda left, right: left.unionByName(right), frames)
 
     size = sum(file.text_size for file in files)
-    decimal = marks.pop() if len(marks) == 1 else None
-    doubt = decimal is None and first.delimiter != ","
+    doubt = decimal is None and (first.delimiter != "," or "," in marks)
     return Source(
         label,
         columns,
@@ -72,6 +71,8 @@ def open_csv(files: list[DataFile], options: Input, label: str, section: str) ->
         size_bytes=size,
         decimal=decimal,
         dots_may_group=doubt,
+        dates=clues.settled(orders),
+        warnings=warnings[:3],
     )
 
 
@@ -83,8 +84,10 @@ def _read(
 
     keys = [name_key(name) for name in first.header]
     same_order = keys == [name_key(name) for name in dialect.header]
+    places = {key: position for position, key in enumerate(keys) if key}
+    # A column without a name, as a delimiter at each line's end gives, pairs with no other.
     aliases = [
-        f"c{position if same_order else keys.index(name_key(name))}"
+        f"c{position}" if same_order else f"c{places.get(name_key(name), len(keys) + position)}"
         for position, name in enumerate(dialect.header)
     ]
     whole = dialect.multiline or dialect.encoding.startswith("utf-16")
@@ -92,7 +95,8 @@ def _read(
     reader = spark_session().read.options(
         sep=dialect.delimiter,
         escape='"',
-        encoding="ISO-8859-1" if dialect.encoding == "windows-1252" else dialect.encoding,
+        encoding=spark_encoding(dialect.encoding),
+        ignoreCorruptFiles=False,
         multiLine=whole,
         ignoreLeadingWhiteSpace=True,
         ignoreTrailingWhiteSpace=True,
@@ -104,15 +108,15 @@ def _read(
     schema = ", ".join(f"{alias} string" for alias in [*aliases, _BROKEN])
     text = reader.schema(schema).csv([for_spark(file.address) for file in files])
 
-    fields = [F.col(alias) for alias in aliases]
-    if dialect.encoding == "windows-1252":
-        fields = [F.translate(field, _LATIN, _WINDOWS) for field in fields]
+    fields = [decoded(F.col(alias), dialect.encoding) for alias in aliases]
     frame = text.select(
         *(field.alias(alias) for field, alias in zip(fields, aliases, strict=True)),
         *origin(located),
         _damage(fields, dialect, section).alias(DAMAGE),
     )
-    return frame.select(*sorted(aliases, key=lambda a: int(a[1:])), FILE, SPLIT, POSITION, DAMAGE)
+    ordered = (f"c{position}" for position in range(len(keys)))
+    own = (F.col(c) if c in aliases else F.lit(None).cast("string").alias(c) for c in ordered)
+    return frame.select(*own, FILE, SPLIT, POSITION, DAMAGE)
 
 
 def _damage(fields: list[Column], dialect: Dialect, section: str) -> Column:
@@ -128,7 +132,7 @@ def _damage(fields: list[Column], dialect: Dialect, section: str) -> Column:
 
     not_data = [is_row(row) for row in (*dialect.above, dialect.header)]
     not_data.append(F.coalesce(*fields).isNull())
-    is_total = F.lower(fields[0]).isin("total", "totals", "total:", "grand total", "sum")
+    is_total = F.lower(fields[0]).isin(*clues.TOTAL_LABELS)
     has_gap = reduce(operator.or_, (field.isNull() for field in fields))
     damage = (
         F.when(reduce(operator.or_, not_data), NOT_DATA)
@@ -148,9 +152,4 @@ def _damage(fields: list[Column], dialect: Dialect, section: str) -> Column:
             "with a quote that is not closed, so that it swallows further rows|Close the quote. "
             f"If the text really holds such lines, set {section}.multiline: true.",
         )
-    if dialect.encoding != "utf-8":
-        return damage
-    return damage.when(
-        text.contains("\ufffd"),
-        f"with bytes that are not UTF-8|Set {section}.encoding: windows-1252, or save it as UTF-8.",
-    )
+    return damage.otherwise(not_utf8(text, dialect.encoding, section))

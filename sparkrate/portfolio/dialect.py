@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-import codecs
 import csv
 import io
 import re
-from collections import Counter
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
-from math import isclose
 
 from sparkrate.errors import InputError
+from sparkrate.portfolio import clues
+from sparkrate.portfolio.files import DataFile
+from sparkrate.portfolio.text_encoding import encoding_of
 from sparkrate.spec.sources import Input
 
 DELIMITERS = ",;\t|"
-_SAMPLE_ROWS = 2_000
 
 
 @dataclass(frozen=True)
@@ -29,28 +29,29 @@ class Dialect:
     mixed_line_ends: bool
 
 
-def sniff(head: bytes, options: Input, label: str) -> tuple[Dialect, set[str]]:
-    """The dialect, and the decimal marks that the first rows show beyond doubt."""
-    if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError(f"{label} is a workbook or a zip archive. Save the data as CSV.")
+def sniff(head: bytes, options: Input, label: str) -> tuple[Dialect, set[str], set[str]]:
+    """The dialect, and the decimal marks and date orders that the first rows show."""
+    if head.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(
+            f"{label} is an old .xls workbook, or has a password. Save it as .xlsx or CSV."
+        )
+    if head.startswith(b"PK\x03\x04"):
+        raise InputError(f"{label} is a workbook or a zip archive. Set its format to xlsx.")
     if head.startswith(b"\x1f\x8b"):
         raise InputError(f"{label} is compressed with gzip. Add .gz to its name.")
-    encoding = _encoding(head, options.encoding)
+    encoding = encoding_of(head, options.encoding)
     text = head[: 2**20].decode(encoding, errors="replace").removeprefix("\ufeff")
-    if "\0" in text:
+    if "\0" in text.rstrip("\0"):  # a download that broke off may be padded with them
         raise InputError(f"{label} is not CSV text. Save it as CSV in UTF-8, or as Parquet.")
     declared = re.match(r'"?sep=(.)"?\r?\n', text)  # Excel's way to say so
     choices = options.delimiter or (declared[1] if declared else DELIMITERS)
     delimiter, rows = max(
-        ((each, _rows(text, each)) for each in choices), key=lambda pair: _regularity(pair[1])
+        ((each, _sample(text, each)) for each in choices), key=lambda pair: _regularity(pair[1])
     )
     if not rows:
         raise InputError(f"{label} is empty. It needs a header and at least one row.")
 
-    width = _usual_width(rows)
-    # A title has fewer fields than the table, or is padded to its width with empty ones.
-    wide = (i for i, row in enumerate(rows[:50]) if sum(map(bool, row)) >= max(2, width * 0.6))
-    start = next(wide, 0)
+    start = clues.header_position(rows, options.named_columns)
     multiline = options.multiline
     if multiline is None:
         multiline = any("\n" in field or "\r" in field for row in rows[:-1] for field in row)
@@ -58,79 +59,49 @@ def sniff(head: bytes, options: Input, label: str) -> tuple[Dialect, set[str]]:
     mixed = not encoding.startswith("utf-16") and 0 < head.count(b"\r\n") < head.count(b"\n")
     header = tuple(rows[start])
     dialect = Dialect(encoding, delimiter, header, above, multiline, bool(options.multiline), mixed)
-    _refuse_bare_totals(head.decode(encoding, errors="replace"), delimiter, label)
-    return dialect, _decimal_marks(rows[start + 1 :])
+    marks = clues.decimal_marks(field for row in rows[start + 1 :] for field in row)
+    return dialect, marks, clues.date_orders(text)
 
 
-def _refuse_bare_totals(text: str, delimiter: str, label: str) -> None:
-    """A last row with no label, in which two numbers are the sums of their columns."""
-    last_line = text.rstrip(f"\r\n {delimiter}").rpartition("\n")[2]
-    if not last_line.lstrip('"').startswith(delimiter):
-        return
-
-    def number(field: str) -> float:
-        plain = field.replace(",", ".")
-        return float(plain) if re.fullmatch(r"-?[0-9]+(\.[0-9]+)?", plain) else 0.0
-
-    *rows, last = _rows(text, delimiter, most=None) or [[]]
-    sums = [sum(number(row[i]) for row in rows if i < len(row)) for i in range(len(last))]
-    equal = [
-        isclose(number(field), total, rel_tol=1e-3)
-        for field, total in zip(last, sums, strict=True)
-        if total
-    ]
-    if len(rows) > 5 and sum(equal) >= min(2, sum(map(bool, last))):
+def check_last_row(file: DataFile, tail: bytes, dialect: Dialect, decimal: str | None) -> list[str]:
+    """Refuses totals and a cut inside quotes. Warns of a cut that cannot be ruled out."""
+    text = tail.decode(dialect.encoding, errors="replace")
+    lines = [line for line in re.split(r"[\r\n]", text) if line.strip(f' "{dialect.delimiter}')]
+    last = next(_rows(lines[-1:], dialect.delimiter), [])
+    if len(last) != len(dialect.header):
+        return []  # reading the rows will judge it
+    with file.opened() as stored:
+        whole = io.TextIOWrapper(stored, dialect.encoding, "replace", newline="")
+        rows = islice(_rows(whole, dialect.delimiter), len(dialect.above) + 1, None)
+        clues.refuse_totals(last, rows, decimal, file.label)
+    if not text.endswith(lines[-1]) or tuple(last) == dialect.header:
+        return []
+    start = re.escape(dialect.delimiter)
+    if lines[-1].count('"') % 2 and re.search(rf'{start}"([^"]|"")*$', lines[-1]):
         raise InputError(
-            f'{label} ends with a row of totals, "{last_line[:80]}". Remove it, or it would count '
-            "as one more row."
+            f'{file.label} is cut off inside quoted text: it ends with "{lines[-1][-60:]}". '
+            "Export it again."
         )
+    return [
+        f'{file.label} has no line end after its last value, "{last[-1][:40]}" in column '
+        f'"{dialect.header[-1]}". If it was cut off there, export it again.'
+    ]
 
 
-def _encoding(head: bytes, given: str | None) -> str:
-    if head.startswith(codecs.BOM_UTF16_LE) or head[1:8:2] == b"\0" * 4:
-        return "utf-16le"
-    if head.startswith(codecs.BOM_UTF16_BE) or head[0:8:2] == b"\0" * 4:
-        return "utf-16be"
-    if given:
-        return "utf-16le" if given == "utf-16" else given
-    if head.isascii():
-        return "utf-8"
-    # A stray byte in UTF-8 must be reported, not turn every other accent into two letters.
-    text = codecs.getincrementaldecoder("utf-8")("replace").decode(head)
-    beyond_ascii = len(text) - len(text.encode("ascii", "ignore"))
-    return "windows-1252" if 2 * text.count("\ufffd") > beyond_ascii else "utf-8"
+def _sample(text: str, delimiter: str) -> list[list[str]]:
+    return list(islice(_rows(io.StringIO(text, newline=""), delimiter), clues.SAMPLE_ROWS))
 
 
-def _rows(text: str, delimiter: str, most: int | None = _SAMPLE_ROWS) -> list[list[str]]:
-    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
-    rows = []
+def _rows(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
     try:
-        for row in islice(reader, most):
+        for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=True):
             if any(fields := [field.strip() for field in row]):
-                rows.append(fields)
+                yield fields
     except csv.Error:  # an unclosed quote; reading the rows will say where
-        pass
-    return rows
-
-
-def _usual_width(rows: list[list[str]]) -> int:
-    counts = Counter(map(len, rows))
-    return max(counts, key=lambda width: (counts[width], width))
+        return
 
 
 def _regularity(rows: list[list[str]]) -> tuple[int, int]:
     """The right delimiter splits the most rows, the header among them, into the same fields."""
-    width = _usual_width(rows) if rows else 0
+    width = clues.usual_width(rows) if rows else 0
     return (sum(len(row) == width for row in rows) if width > 1 else 0), width
-
-
-def _decimal_marks(rows: list[list[str]]) -> set[str]:
-    fields = {field for row in rows for field in row}
-    marks = set()
-    for mark, other in (".,", ",."):
-        m, o = re.escape(mark), re.escape(other)
-        number = re.compile(rf"-?(\d+|\d{{1,3}}({o}\d{{3}})+){m}\d+")
-        may_be_thousands = re.compile(rf"-?[1-9]\d{{0,2}}{m}\d{{3}}")
-        if any(number.fullmatch(each) and not may_be_thousands.fullmatch(each) for each in fields):
-            marks.add(mark)
-    return marks

@@ -8,8 +8,12 @@ import hashlib
 import os
 import re
 import zlib
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import BinaryIO, cast
 from urllib.parse import unquote, urlparse
 
 from sparkrate.errors import InputError, suggest
@@ -17,6 +21,9 @@ from sparkrate.portfolio.source import without_credentials
 from sparkrate.runtime.session import spark_session
 
 _REMOTE_SAMPLE_LINES = 500
+_TAIL_BYTES = 2**16
+# Past this, unpacking on the driver would hold up a cluster. Spark then finds a cut itself.
+MOST_CHECKED_GZIP_BYTES = 2**30
 
 
 @dataclass(frozen=True)
@@ -46,11 +53,55 @@ class DataFile:
             lines = spark_session().read.option("lineSep", "\n").text(for_spark(self.address))
             rows = lines.select(F.col("value").cast("binary")).take(_REMOTE_SAMPLE_LINES)
             return b"".join(bytes(row.value) + b"\n" for row in rows)
+        with self.opened() as file:
+            return file.read(size)
+
+    def tail(self) -> bytes:
+        """The last bytes of a local file. To reach them is to check that gzip is whole."""
+        with self.opened() as file:
+            if not self.is_gzip:
+                file.seek(max(0, self.size - _TAIL_BYTES) // 2 * 2)  # between UTF-16's letters
+            tail = b""
+            while chunk := file.read(2**22):
+                tail = tail[-_TAIL_BYTES:] + chunk
+            return tail[max(0, len(tail) - _TAIL_BYTES) // 2 * 2 :]
+
+    def content(self) -> bytes:
+        """All bytes, as stored."""
+        if is_local(self.address):
+            with self.opened(unpacked=False) as file:
+                return file.read()
+        stored = spark_session().read.format("binaryFile").load(for_spark(self.address))
+        return b"".join(row.content for row in stored.select("content").collect())
+
+    @contextmanager
+    def opened(self, *, unpacked: bool = True) -> Iterator[BinaryIO]:
         try:
-            with (gzip.open if self.is_gzip else open)(self.address, "rb") as file:
-                return file.read(size)
-        except (OSError, EOFError, zlib.error) as error:
+            with (gzip.open if self.is_gzip and unpacked else open)(self.address, "rb") as file:
+                yield cast(BinaryIO, file)
+        except EOFError:
+            raise InputError(
+                f"{self.label} cannot be read: it is cut off. Copy it again."
+            ) from None
+        except (OSError, zlib.error) as error:
             raise InputError(f"{self.label} cannot be read: {error}. Copy it again.") from None
+
+
+def heads(files: list[DataFile], budget: int) -> Iterator[tuple[DataFile, bytes | None]]:
+    """The files with their first bytes. Of many remote files, only the first is looked into."""
+    # Spark's own writer leaves empty files beside the full ones.
+    for position, file in enumerate([file for file in files if file.size] or files):
+        costly = position and len(files) > 100 and not is_local(file.address)  # a job for each
+        yield file, None if costly else file.head(max(2**16, budget // len(files)))
+
+
+def check_ends(files: list[DataFile]) -> dict[DataFile, bytes]:
+    """Refuses gzip that is cut off, and returns the last bytes of the files that are at hand."""
+    near = [file for file in files if file.size and is_local(file.address)]
+    if sum(file.size for file in near if file.is_gzip) > MOST_CHECKED_GZIP_BYTES:
+        near = [file for file in near if not file.is_gzip]
+    with ThreadPoolExecutor(4) as pool:
+        return dict(zip(near, pool.map(DataFile.tail, near), strict=True))
 
 
 def is_local(address: str) -> bool:
@@ -100,8 +151,9 @@ def _local_files(address: str) -> list[DataFile]:
         path
         for match in matches
         for path in (match.rglob("*") if match.is_dir() else [match])
-        # As Spark does, pass over _SUCCESS, .crc files and the like.
+        # As Spark does, pass over _SUCCESS, .crc files and the like; and Excel's ~$ locks.
         if path.is_file()
+        and not path.name.startswith("~$")
         and not any(part.startswith((".", "_")) for part in path.relative_to(match).parts)
     ]
     if hidden := [path for path in paths if path.name.startswith((".", "_"))]:

@@ -16,15 +16,24 @@ from sparkrate.portfolio.files import (
     list_files,
     local_path,
 )
-from sparkrate.portfolio.parquet import plan_pieces
+from sparkrate.portfolio.json_lines import open_json_lines
 from sparkrate.portfolio.parquet_files import open_parquet
+from sparkrate.portfolio.row_groups import plan_pieces
 from sparkrate.portfolio.source import Source, arrow_columns, source_of_frame, source_of_table
+from sparkrate.portfolio.workbooks import open_workbooks
 from sparkrate.runtime.session import spark_session
 from sparkrate.spec.sources import Input
 
 if TYPE_CHECKING:
     import pandas as pd
     from pyspark.sql import DataFrame
+
+_FORMATS = {
+    **dict.fromkeys((".csv", ".tsv"), "csv"),
+    **dict.fromkeys((".parquet", ".pq"), "parquet"),
+    **dict.fromkeys((".xlsx", ".xlsm"), "xlsx"),
+    **dict.fromkeys((".jsonl", ".ndjson", ".json"), "jsonl"),
+}
 
 
 def open_source(options: Input, section: str, given: Any = None) -> Source:
@@ -76,9 +85,11 @@ def _open_address(address: str, options: Input, section: str) -> Source:
     if options.format == "delta" or (options.format is None and _is_delta(address)):
         return _open_delta(address)
     files = list_files(address)
-    if options.format == "parquet" or (options.format is None and _is_parquet(files[0])):
+    format = options.format or _format_of(files)
+    if format == "parquet":
         return open_parquet(address, files)
-    return open_csv(files, options, display(address), section)
+    opener = {"csv": open_csv, "jsonl": open_json_lines, "xlsx": open_workbooks}[format]
+    return opener(files, options, display(address), section)
 
 
 def _is_delta(address: str) -> bool:
@@ -93,10 +104,22 @@ def _is_delta(address: str) -> bool:
     return True
 
 
-def _is_parquet(file: DataFile) -> bool:
-    if file.address.lower().endswith((".parquet", ".pq")):
-        return True
-    return is_local(file.address) and file.head(4) == b"PAR1"
+def _format_of(files: list[DataFile]) -> str:
+    """By the files' names, or else by the first bytes of the first."""
+    names = (file.address.lower().removesuffix(".gz") for file in files)
+    named = {_FORMATS.get(os.path.splitext(n)[1]): f for n, f in zip(names, files, strict=True)}
+    if len(named.keys() - {None}) > 1:
+        one, other, *_ = (file.label for format, file in named.items() if format)
+        raise InputError(
+            f"{one} and {other} are in different formats. Move one away, or name the files with "
+            "a pattern such as *.csv."
+        )
+    format = next(iter(named))
+    if format and format != "csv":
+        return format
+    head = files[0].head(16) if is_local(files[0].address) else b""
+    starts = {b"PAR1": "parquet", b"PK\x03\x04": "xlsx", b'{"': "jsonl"}
+    return next((format for start, format in starts.items() if head.startswith(start)), "csv")
 
 
 def _open_delta(address: str) -> Source:
@@ -140,7 +163,7 @@ def _delta_source(frame: DataFrame, table: str, label: str, version: int) -> Sou
         return source
     # Reader version 1 has no deletion vectors or column mapping: its files are the table.
     detail = spark_session().sql(f"DESCRIBE DETAIL {table}").collect()[0]
-    plan = plan_pieces(sorted(map(str, paths))) if detail.minReaderVersion == 1 else None
-    if plan is None or arrow_columns(plan[0]) != source.columns:
+    plan = plan_pieces(sorted(map(str, paths))) if paths and detail.minReaderVersion == 1 else None
+    if plan is None or arrow_columns(plan.schema) != source.columns:
         return source
-    return replace(source, pieces=plan[1])
+    return replace(source, pieces=plan.pieces)

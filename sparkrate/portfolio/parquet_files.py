@@ -7,11 +7,9 @@ import re
 from dataclasses import replace
 from functools import cache
 
-import pyarrow as pa
-
 from sparkrate.errors import InputError
 from sparkrate.portfolio.files import DataFile, display, fingerprint, for_spark, is_local
-from sparkrate.portfolio.parquet import plan_pieces
+from sparkrate.portfolio.row_groups import plan_pieces
 from sparkrate.portfolio.source import Source, SourceColumn, arrow_columns, source_of_frame
 from sparkrate.runtime.session import NANOSECONDS_SETTING, running_session, spark_session
 
@@ -21,9 +19,9 @@ def open_parquet(address: str, files: list[DataFile]) -> Source:
     named = re.findall(r"/([^/=]+)=[^/]*(?=/)", files[0].address)
     in_folders = [name for name in named if f"/{name}=" not in address]
     paths = [file.address for file in files]
-    plan = plan_pieces(paths) if is_local(address) and not in_folders else None
-    first = plan or (plan_pieces(paths[:1]) if is_local(address) else None)
-    nanoseconds = _in_nanoseconds(paths[0], first[0]) if first else []
+    plan = plan_pieces(paths[:1] if in_folders else paths) if is_local(address) else None
+    pieces = plan.pieces if plan and not in_folders else None
+    nanoseconds = plan.nanoseconds if plan else []
     session = running_session()
     unreadable = nanoseconds if session and session.conf.get(NANOSECONDS_SETTING) != "true" else []
 
@@ -38,10 +36,10 @@ def open_parquet(address: str, files: list[DataFile]) -> Source:
 
         path = for_spark(address) if os.path.exists(address) else address
         reader = spark_session().read.options(
-            mergeSchema=plan is None, recursiveFileLookup=not in_folders
+            mergeSchema=pieces is None, recursiveFileLookup=not in_folders
         )
-        if unreadable and first:  # Spark will not even infer a schema that has them
-            own = [field for field in first[0] if field.name not in unreadable]
+        if unreadable and plan:  # Spark will not even infer a schema that has them
+            own = [field for field in plan.schema if field.name not in unreadable]
             fields = [StructField(field.name, from_arrow_type(field.type)) for field in own]
         else:
             try:
@@ -58,34 +56,24 @@ def open_parquet(address: str, files: list[DataFile]) -> Source:
         fields += [StructField(name, StringType()) for name in in_folders]
         frame = reader.schema(StructType(fields)).parquet(path)
         for name in nanoseconds:
-            stored = F.col("`" + name.replace("`", "``") + "`")
+            stored = F.col(_quoted(name))
             day = F.date_from_unix_date(F.floor(stored / (86_400 * 10**9)).cast("int"))
             frame = frame.withColumn(name, F.lit(None).cast("date") if name in unreadable else day)
-        if plan and unreadable:
-            frame = frame.select(*("`" + name.replace("`", "``") + "`" for name in plan[0].names))
+        if plan and pieces is not None and unreadable:
+            frame = frame.select(*map(_quoted, plan.schema.names))
         source = source_of_frame(frame, display(address), fingerprint(files), from_files=True)
         return replace(source, columns=marked(source.columns))
 
-    if plan is None:
+    if plan is None or pieces is None:
         return through_spark()
     return Source(
         display(address),
-        marked(arrow_columns(plan[0])),
+        marked(arrow_columns(plan.schema)),
         lambda located: through_spark().load(located),
         fingerprint(files),
-        plan[1],
+        pieces,
     )
 
 
-def _in_nanoseconds(path: str, schema: pa.Schema) -> list[str]:
-    """Times as pandas writes them. Spark's own older form also reaches Arrow in nanoseconds."""
-    import pyarrow.parquet as pq
-
-    stored = {column.path: column.physical_type for column in pq.read_metadata(path).schema}
-    return [
-        field.name
-        for field in schema
-        if pa.types.is_timestamp(field.type)
-        and field.type.unit == "ns"
-        and stored[field.name] == "INT64"
-    ]
+def _quoted(name: str) -> str:
+    return "`" + name.replace("`", "``") + "`"

@@ -9,6 +9,7 @@ from functools import reduce
 from typing import TYPE_CHECKING
 
 from sparkrate.errors import InputError, counted
+from sparkrate.portfolio.clues import CURRENCY_SIGNS
 from sparkrate.portfolio.files import display, local_path
 from sparkrate.portfolio.levels import BLANKS
 from sparkrate.portfolio.source import DAMAGE, FILE, ROW_NUMBER, Source, SourceColumn
@@ -19,6 +20,13 @@ if TYPE_CHECKING:
 
 # In a column of numbers or dates, what R, pandas and SQL write for a missing value.
 USUAL_MISSING = ("", "NA", "NaN", "nan", "NULL", "null")
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_MONTH = (
+    "jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?|"
+    "sep(?:t|tember)?|oct(?:ober)?|nov(?:ember)?|dec(?:ember)?"
+)
+# Excel's days from 1982 to 2099, which SAS and R do not reach before 2042; and its last day.
+_EXCEL_DAYS, _EXCEL_LAST_DAY = (30_000, 73_050), 2_958_465
 
 
 @dataclass(frozen=True)
@@ -34,6 +42,8 @@ class Parser:
     def __init__(self, source: Source, options: Input, section: str) -> None:
         self.source, self.options, self.section = source, options, section
         self._parsed: dict[tuple[str, str], _Parsed] = {}
+        self.decimal = None if source.always_points else options.decimal or source.decimal
+        self.dates = options.dates or source.dates
 
     def number(self, column: SourceColumn) -> Column:
         """A double. It is null where the value is missing or unreadable."""
@@ -55,12 +65,7 @@ class Parser:
         if column.kind == "date":
             return column.raw.cast("date")
         text = trimmed(column.raw.cast("string"))
-        text = F.regexp_replace(text, r"^(\d{4})([./]?)(\d\d)\2(\d\d)( |$)", "$1-$3-$4$5")
-        if self.options.dates:
-            order = "$3-$2-$1" if self.options.dates == "day_first" else "$3-$1-$2"
-            text = F.regexp_replace(text, r"^(\d\d?)[./-](\d\d?)[./-](\d{4})", order)
-        # Spark alone would take "45123" for a year.
-        value = F.when(text.rlike(r"^\d{4}-\d\d?-\d\d?([ T]|$)"), text.try_cast("date"))
+        value = F.coalesce(self._written_date(text), self._serial_date(text), _named_date(text))
         return self._checked(column, value, "dates")
 
     def level(self, column: SourceColumn) -> Column:
@@ -69,7 +74,7 @@ class Parser:
 
         if column.kind == "date":
             return F.replace(column.raw.cast("string"), F.lit(" 00:00:00"), F.lit(""))
-        if column.kind == "text" and (self.options.decimal or self.source.decimal) == ",":
+        if column.kind == "text" and self.decimal == ",":
             return F.regexp_replace(column.raw, r"^(-?\d+),(\d+)$", "$1.$2")
         return column.raw
 
@@ -126,14 +131,48 @@ class Parser:
             problem, remedy = found.kind.split("|")
             return f"{label} has {counted(found.number, 'row')} {problem}, {example}. {remedy}"
         remedy = f'Correct them, or list "{text[:80]}" under {self.section}.missing.'
-        if parsed.noun == "dates" and not self.options.dates and re.match(r"\d\d?[./-]", text):
-            remedy = f"Set {self.section}.dates to day_first or month_first."
-        elif parsed.noun == "numbers" and re.fullmatch(r"-?[\d.,]*\d[.,]\d+", text):
+        if parsed.noun == "dates":
+            remedy = self._remedy_for_date(text.strip()) or remedy
+        elif self._needs_decimal(text.strip()):
             remedy = f'Set {self.section}.decimal to "," or "." to say which is the decimal mark.'
         return (
             f'{label}: column "{parsed.column.name}" has {counted(found.number, "value")} that '
             f"cannot be read as {parsed.noun}, {example}. {remedy}"
         )
+
+    def _needs_decimal(self, text: str) -> bool:
+        is_number = re.fullmatch(r"-?[\d.,\s]*\d[.,]\d+", text.strip(f"{CURRENCY_SIGNS}() "))
+        return bool(is_number) and not self.source.always_points
+
+    def _remedy_for_date(self, text: str) -> str | None:
+        if re.fullmatch(r"\d\d?[./-]\w+[./-]\d\d", text):
+            return "Write the year with four digits."
+        if not self.dates and re.match(r"\d\d?[./-]\d\d?[./-]", text):
+            return f"Set {self.section}.dates to day_first or month_first."
+        if not self.options.dates and re.fullmatch(r"[1-9]\d{4}(\.\d+)?", text):
+            return f"If these are Excel's day numbers, set {self.section}.dates to excel."
+        return None
+
+    def _written_date(self, text: Column) -> Column:
+        from pyspark.sql import functions as F
+
+        text = F.regexp_replace(text, r"^(\d{4})(\d\d)(\d\d)(\.0$| |$)", "$1-$2-$3 ")
+        text = F.regexp_replace(text, r"^(\d{4})([./])(\d\d?)\2", "$1-$3-")
+        if order := {"day_first": "$3-$2-$1", "month_first": "$3-$1-$2"}.get(self.dates or ""):
+            text = F.regexp_replace(text, r"^(\d\d?)[./-](\d\d?)[./-](\d{4})", order)
+        # Spark alone would take "45123" for a year.
+        return F.when(text.rlike(r"^\d{4}-\d\d?-\d\d?([ T]|$)"), text.try_cast("date"))
+
+    def _serial_date(self, text: Column) -> Column:
+        """From Excel's count of days. Its fraction is the time of day."""
+        from pyspark.sql import functions as F
+
+        days = F.regexp_extract(text, r"^(\d{1,7})([.,]\d+)?$", 1).try_cast("int")
+        # Before day 61, Excel counts a 29 February 1900 that never was.
+        span = (61, _EXCEL_LAST_DAY) if self.dates in ("excel", "excel_1904") else _EXCEL_DAYS
+        start = "1904-01-01" if self.dates == "excel_1904" else "1899-12-30"
+        is_date = days.between(*span) | (days == _EXCEL_LAST_DAY)
+        return F.when(is_date, F.date_add(F.lit(start).cast("date"), days))
 
     def _checked(self, column: SourceColumn, value: Column, noun: str) -> Column:
         from pyspark.sql import functions as F
@@ -146,20 +185,33 @@ class Parser:
     def _number_in(self, text: Column) -> Column:
         from pyspark.sql import functions as F
 
-        decimal = self.options.decimal or self.source.decimal
+        decimal = self.decimal
         if decimal == ",":
             text = F.translate(text, ",.", ".,")
         # Java would also take "1d", "NaN" and "Infinity".
         plain = F.when(F.right(text, F.lit(1)) <= "9", text.try_cast("double"))
         # Until the decimal mark is known, 1,234 could be either.
-        groups = "[, '\u00a0\u202f]" if decimal else "[ '\u00a0\u202f]"
-        bare = F.btrim(F.regexp_replace(text, r"^(-?)[$€£]|[$€£]$", "$1"), F.lit(BLANKS))
+        groups = "[, '\u2019\u00a0\u202f]" if decimal else "[ '\u2019\u00a0\u202f]"
+        sign = f"[{CURRENCY_SIGNS}]"
+        bare = F.regexp_replace(F.translate(text, "\u2212", "-"), r"^(\D?)\((.*)\)$", "-$1$2")
+        bare = F.regexp_replace(bare, rf"^(-?){sign}[{BLANKS}]*|[{BLANKS}]*{sign}$", "$1")
         is_number = bare.rlike(rf"^-?(\d+|[1-9]\d{{0,2}}({groups}\d{{3}})+)(\.\d+)?$")
         dressed = F.when(is_number, F.regexp_replace(bare, groups, "").try_cast("double"))
         number = F.coalesce(plain, dressed)
         if decimal is None and self.source.dots_may_group:
             return F.when(~bare.rlike(r"^-?[1-9]\d{0,2}\.\d{3}$"), number)
         return number
+
+
+def _named_date(text: Column) -> Column:
+    """31 Jan 2024, 31-Jan-2024, 31JAN2024 or January 31, 2024."""
+    from pyspark.sql import functions as F
+
+    text = F.regexp_replace(F.lower(text), rf"^({_MONTH})\.? (\d\d?),? ", "$2 $1 ")
+    pattern = rf"^(\d\d?)[ /-]?({_MONTH})\.?[ /-]?(\d{{4}})([ :]|$)"
+    day, name, year = (F.regexp_extract(text, pattern, group) for group in (1, 2, 3))
+    month = F.find_in_set(F.substring(name, 1, 3), F.lit(",".join(_MONTHS)))
+    return F.when(month > 0, F.concat_ws("-", year, month, day).try_cast("date"))
 
 
 def trimmed(text: Column) -> Column:

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, ClassVar, Literal, Protocol
+from unicodedata import normalize
 
 from sparkrate.errors import InputError, listed, suggest
 from sparkrate.runtime.session import frame_of
@@ -68,6 +69,10 @@ class Source:
     size_bytes: int | None = None
     decimal: str | None = None  # the decimal mark, where the text shows it
     dots_may_group: bool = False  # so that 30.000 could be thirty thousand
+    always_points: bool = False  # the format has decimal points, whatever the spec says
+    dates: str | None = None  # day_first or month_first, where the text shows it
+    numbered: bool = False  # POSITION is the row's number already
+    warnings: list[str] = field(default_factory=list)
 
     @cached_property
     def frame(self) -> DataFrame:
@@ -116,6 +121,8 @@ class Source:
         from pyspark.sql import Window
         from pyspark.sql import functions as F
 
+        if self.numbered:
+            return frame.withColumn(ROW_NUMBER, F.col(POSITION))
         splits = (
             self.load(True)
             .groupBy(FILE, SPLIT)
@@ -133,7 +140,7 @@ def _data_rows(frame: DataFrame) -> DataFrame:
 
 
 def name_key(name: str) -> str:
-    return " ".join(name.split()).lower()
+    return " ".join(normalize("NFC", name).split()).lower()
 
 
 def without_credentials(address: str) -> str:
@@ -159,11 +166,16 @@ def source_of_frame(
     )
 
 
-def source_of_table(table: pa.Table, label: str) -> Source:
-    """Rows in the driver's memory, as from pandas. Spark starts only if something needs it."""
+def source_of_table(
+    table: pa.Table, label: str, origins: tuple[list[str], list[int]] | None = None
+) -> Source:
+    """Rows in the driver's memory, as from pandas. Spark starts only if something needs it.
+
+    `origins` are each row's file and number.
+    """
     import pyarrow as pa
 
-    def load(_: bool) -> DataFrame:
+    def load(located: bool) -> DataFrame:
         plain = [pa.string() if each.kind == "other" else _plain_type(table.field(each.position))
                  for each in columns]  # fmt: skip
         arrays = [
@@ -173,14 +185,24 @@ def source_of_table(table: pa.Table, label: str) -> Source:
             for each, array, type in zip(columns, table.columns, plain, strict=True)
         ]
         named = pa.table(arrays, names=[column.alias for column in columns])
-        return _aliased(frame_of(named), columns, located=False)
+        if not (located and origins):
+            return _aliased(frame_of(named), columns, located=False)
+        added = {
+            FILE: pa.array(origins[0], pa.string()),
+            SPLIT: pa.nulls(len(table), pa.int64()),
+            POSITION: pa.array(origins[1], pa.int64()),
+            DAMAGE: pa.nulls(len(table), pa.string()),
+        }
+        return frame_of(pa.table([*arrays, *added.values()], [*named.column_names, *added]))
 
     columns = arrow_columns(table.schema)
     pieces = [
         _TablePiece(table.slice(first, _PIECE_ROWS), first)
         for first in range(0, max(len(table), 1), _PIECE_ROWS)
     ]
-    return Source(label, columns, load, pieces=pieces, size_bytes=table.nbytes)
+    return Source(
+        label, columns, load, pieces=pieces, size_bytes=table.nbytes, numbered=bool(origins)
+    )
 
 
 def arrow_columns(schema: pa.Schema) -> list[SourceColumn]:

@@ -5,7 +5,9 @@ from __future__ import annotations
 import codecs
 import os
 import re
-from collections.abc import Mapping
+import reprlib
+from collections.abc import Iterable, Mapping
+from itertools import count
 from pathlib import Path
 from typing import Any, TypeVar, get_args
 
@@ -19,9 +21,40 @@ from sparkrate.spec.section import Section
 SpecSource = str | os.PathLike[str] | Mapping[str, Any]
 S = TypeVar("S", bound=Section)
 
+MOST_BYTES = 2**21
+MOST_DEPTH = 20
+MOST_VALUES = 200_000  # with every alias written out
+_TOO_DEEP = f"entries are nested more than {MOST_DEPTH} deep, which no key needs. Check brackets"
+_TOO_MANY = (
+    f"there are more than {MOST_VALUES:,} values, counting what each alias repeats. Put long "
+    "lists of levels in a column of the data"
+)
+
 
 class _TextLoader(yaml.SafeLoader):
     """Leaves scalars as typed, so that the levels NO and 01 do not become False and 1."""
+
+    def __init__(self, text: str) -> None:
+        super().__init__(text)
+        self._depth, self._values = 0, 0
+        self._sizes: dict[int, int] = {}
+
+    def compose_node(self, parent: Any, index: Any) -> Any:
+        """Keeps the limits while reading, before aliases and merges can multiply anything."""
+        is_alias, mark, before = self.check_event(yaml.AliasEvent), self.get_mark(), self._values
+        if self._depth > MOST_DEPTH:
+            raise yaml.MarkedYAMLError(problem=_TOO_DEEP, problem_mark=mark)
+        self._depth += 1
+        node = super().compose_node(parent, index)
+        self._depth -= 1
+        if is_alias and id(node) not in self._sizes:
+            problem = "an alias stands inside the entry that it repeats"
+            raise yaml.MarkedYAMLError(problem=problem, problem_mark=mark)
+        self._values += self._sizes[id(node)] if is_alias else 1
+        self._sizes.setdefault(id(node), self._values - before)
+        if self._values > MOST_VALUES:
+            raise yaml.MarkedYAMLError(problem=_TOO_MANY, problem_mark=mark)
+        return node
 
     def resolve(self, kind: Any, value: Any, implicit: Any) -> str:
         tag = str(super().resolve(kind, value, implicit))
@@ -30,7 +63,7 @@ class _TextLoader(yaml.SafeLoader):
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
         seen = set()
-        for key, _ in node.value:
+        for key, _ in node.value if isinstance(node, yaml.MappingNode) else []:
             if isinstance(key, yaml.ScalarNode):
                 if key.value in seen:
                     problem = f'"{key.value}" is given twice'
@@ -41,26 +74,34 @@ class _TextLoader(yaml.SafeLoader):
 
 def load_spec(source: SpecSource, overrides: Mapping[str, Any] | None = None) -> Spec:
     """`overrides` maps dotted keys to values. Relative paths start from the spec's folder."""
+    return validated(Spec, *read_entries(source, overrides))
+
+
+def read_entries(
+    source: SpecSource, overrides: Mapping[str, Any] | None = None
+) -> tuple[dict[str, Any], str]:
+    """The spec before it is validated, and its name in messages."""
     if isinstance(source, Mapping):
-        label, folder, name, entries = "spec", Path.cwd(), "tariff", _copy(source)
+        label, folder, name, entries = "spec", Path.cwd(), "tariff", source
     else:
         path = Path(source)
         label, folder, name, entries = str(path), path.resolve().parent, path.stem, _read(path)
+    entries = _copy(entries, label)
     for key, value in (overrides or {}).items():
-        _override(entries, key, _copy(value))
+        _override(entries, key, _copy(value, key, key.count(".")))
     entries.setdefault("name", name)
     entries.setdefault("output", f"out/{entries['name']}")
     _anchor(entries, "output", folder)
     for section in ("policies", "claims"):
         _anchor(entries.get(section), "source", folder)
-    return validated(Spec, entries, label)
+    return entries, label
 
 
 def validated(section: type[S], entries: Mapping[str, Any], label: str) -> S:
     try:
         return section.model_validate(entries)
     except ValidationError as error:
-        lines = [line for each in error.errors() for line in _explain(section, each).split("\n")]
+        lines = [line for each in error.errors()[:100] for line in explain(section, each)]
         raise InputError("\n".join(f"{label}: {line}" for line in lines)) from None
 
 
@@ -81,18 +122,26 @@ def anchored(address: str, folder: Path) -> str:
 
 def _read(path: Path) -> dict[str, Any]:
     try:
-        raw = path.read_bytes()
+        with path.open("rb") as file:
+            raw = file.read(MOST_BYTES + 1)
     except OSError as error:
         raise InputError(f"{path}: cannot read the spec: {error.strerror}.") from None
+    if len(raw) > MOST_BYTES:
+        raise InputError(
+            f"{path} is over {MOST_BYTES // 2**20} MB, the limit for a spec. If this is the data, "
+            "start with: sparkrate init FILE. Put long lists of levels in a column of the data."
+        )
     try:
         utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
         text = raw.decode("utf-16" if utf16 else "utf-8-sig")
     except UnicodeDecodeError:
         text = raw.decode("windows-1252", errors="replace")
+    # Text copied from a web page has no-break spaces, which YAML takes for letters.
+    text = re.sub("(?m)(^|(?<=[:,]))[ \u00a0]+", lambda run: " " * len(run[0]), text)
     entries = _parse(text, str(path))
     if not isinstance(entries, dict):
         raise InputError(f"{path}: a spec is a YAML file with policies, factors and frequency.")
-    return _copy(entries)
+    return entries
 
 
 def _parse(text: str, label: str) -> Any:
@@ -102,15 +151,29 @@ def _parse(text: str, label: str) -> Any:
         line = f"line {error.problem_mark.line + 1}: " if error.problem_mark else ""
         hint = " Indent with spaces, not tabs." if "'\\t'" in str(error.problem) else ""
         raise InputError(f"{label}: {line}{error.problem}.{hint}") from None
-    except (yaml.YAMLError, RecursionError):
+    except (
+        yaml.YAMLError,
+        ValueError,
+        LookupError,
+        AttributeError,
+    ):  # such as !!int x
         raise InputError(f"{label}: this is not YAML text.") from None
 
 
-def _copy(value: Any) -> Any:
+def _copy(whole: Any, label: str, depth: int = 0) -> Any:
     """Also parts what YAML anchors share, so that an override changes one place."""
-    if isinstance(value, Mapping):
-        return {key: _copy(entry) for key, entry in value.items()}
-    return os.fspath(value) if isinstance(value, os.PathLike) else value
+    counter = count(1)
+
+    def copy(value: Any, depth: int) -> Any:
+        if depth > MOST_DEPTH or next(counter) > MOST_VALUES:
+            raise InputError(f"{label[:200]}: {_TOO_DEEP if depth > MOST_DEPTH else _TOO_MANY}.")
+        if isinstance(value, Mapping):
+            return {key: copy(entry, depth + 1) for key, entry in value.items()}
+        if isinstance(value, list | tuple):
+            return [copy(entry, depth + 1) for entry in value]
+        return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+    return copy(whole, depth)
 
 
 def _override(entries: dict[str, Any], key: str, value: Any) -> None:
@@ -130,37 +193,37 @@ def _anchor(section: Any, key: str, folder: Path) -> None:
             _anchor(section.get(key), "path", folder)
 
 
-def _explain(root: type[Section], error: Mapping[str, Any]) -> str:
-    keys = [str(key) for key in error["loc"]]
+def explain(root: type[Section], error: Mapping[str, Any]) -> list[str]:
+    """One of pydantic's errors, as lines that start with the key."""
+    keys, given = [str(key) for key in error["loc"]], reprlib.repr(error["input"])
     if error["type"] == "extra_forbidden":
-        advice = suggest(keys[-1], _keys_of(_section_at(root, keys[:-1])))
+        advice = suggest(keys[-1], keys_at(root, keys[:-1]))
         problem = f"there is no such key. {advice}"
     elif error["type"] == "missing":
         problem = "this key is required."
     elif error["type"] == "value_error":
         problem = str(error["ctx"]["error"])
     elif error["type"] in ("model_type", "dict_type"):
-        problem = f"needs keys and values, such as {{key: value}}, not {error['input']!r}."
+        problem = f"needs keys and values, such as {{key: value}}, not {given}."
     elif error["type"] == "too_short":
         problem = "needs at least one entry."
     else:
         wanted = error["msg"].split(", unable to")[0].replace("Input should", "should")
-        problem = f"{wanted}, not {error['input']!r}."
-    return f"{'.'.join(keys)}: {problem}" if keys else problem
+        problem = f"{wanted}, not {given}."
+    return (f"{'.'.join(keys)}: {problem}" if keys else problem).split("\n")
 
 
 def _keys_of(section: type[Section]) -> dict[str, Any]:
     return {field.alias or name: field.annotation for name, field in section.model_fields.items()}
 
 
-def _section_at(section: type[Section], keys: list[str]) -> type[Section]:
-    remaining = iter(keys)
-    for key in remaining:
-        annotation = _keys_of(section)[key]
-        if getattr(annotation, "__origin__", None) is dict:
-            next(remaining)  # the user's own name for a factor or a model
-        section = _sections_in(annotation)[0]
-    return section
+def keys_at(section: type[Section], keys: Iterable[str]) -> list[str]:
+    """Those that the section under `keys` takes."""
+    for key in keys:
+        # Passes over the user's own name for a factor or a model, and a place in a list.
+        if inner := _sections_in(_keys_of(section).get(key)):
+            section = inner[0]
+    return list(_keys_of(section))
 
 
 def _sections_in(annotation: Any) -> list[type[Section]]:

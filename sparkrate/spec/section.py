@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from typing import Annotated, Any
 
 from pydantic import (
@@ -26,8 +27,8 @@ def _as_list(value: Any) -> Any:
 
 
 def _distinct(names: list[str]) -> list[str]:
-    for position, name in enumerate(names):
-        if name in names[:position]:
+    for name, times in Counter(names).items():
+        if times > 1:
             raise ValueError(f'"{name}" is listed twice. Remove one.')
     return names
 

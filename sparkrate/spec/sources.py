@@ -11,6 +11,8 @@ from pydantic import (
 
 from sparkrate.spec.section import Names, Section, short_for
 
+Reading = Literal["text", "number", "date"]
+
 
 class Location(Section):
     path: str | None = None
@@ -26,13 +28,23 @@ class Input(Section):
     """Where a table is, and how to read its text. What is left out is detected."""
 
     source: Annotated[Location | None, short_for("path")] = None
-    format: Literal["csv", "parquet", "delta"] | None = None
+    format: Literal["csv", "parquet", "delta", "xlsx", "jsonl"] | None = None
+    sheet: str | None = None
     delimiter: str | None = Field(None, min_length=1, max_length=1)
     encoding: Literal["utf-8", "utf-16", "windows-1252"] | None = None
     multiline: bool | None = None
     decimal: Literal[".", ","] | None = None
-    dates: Literal["day_first", "month_first"] | None = None
+    dates: Literal["day_first", "month_first", "excel", "excel_1904"] | None = None
     missing: Names = []
+
+    @property
+    def columns(self) -> list[tuple[str, str, Reading]]:
+        """The columns that this section names: each with its key, and how it is read."""
+        return []
+
+    @property
+    def named_columns(self) -> list[str]:
+        return [name for name, _, _ in self.columns]
 
 
 class Period(Section):
@@ -63,6 +75,18 @@ class Policies(Input):
     claim_amount: str | None = None
 
     @property
+    def columns(self) -> list[tuple[str, str, Reading]]:
+        exposure, period = self.exposure, self.period
+        named: list[tuple[str | None, str, Reading]] = [(name, "id", "text") for name in self.id]
+        if exposure:
+            named += [(exposure.column, "exposure", "number")]
+            named += [(exposure.start, "exposure", "date"), (exposure.end, "exposure", "date")]
+        if period:
+            named += [(period.start, "period", "date"), (period.end, "period", "date")]
+        named += [(getattr(self, key), key, "number") for key in ("claim_count", "claim_amount")]
+        return [(name, key, reading) for name, key, reading in named if name is not None]
+
+    @property
     def cover(self) -> Period | None:
         """The dates that decide which row a claim belongs to."""
         if self.period is None and self.exposure and self.exposure.start and self.exposure.end:
@@ -75,6 +99,13 @@ class Claims(Input):
     amount: str | None = None
     date: str | None = None
     type: str | None = None
+
+    @property
+    def columns(self) -> list[tuple[str, str, Reading]]:
+        named: list[tuple[str | None, str, Reading]] = [(n, "policy", "text") for n in self.policy]
+        named += [(self.amount, "amount", "number"), (self.date, "date", "date")]
+        named += [(self.type, "type", "text")]
+        return [(name, key, reading) for name, key, reading in named if name is not None]
 
 
 class Rejects(Section):

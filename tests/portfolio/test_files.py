@@ -177,7 +177,7 @@ def with_exposure(text):
         (with_exposure("n/a"), '"exposure" has 2 values .* "n/a" in row 17.*policies.missing'),
         (with_exposure("1,234"), '"1,234" in row 17. Set policies.decimal'),
         (with_exposure("1d"), '"1d" in row 17'),
-        ("PK\x03\x04", "is a workbook"),
+        ("PK\x03\x04", "is not a whole xlsx workbook"),
     ],
     ids=lambda text: text[-25:],
 )
