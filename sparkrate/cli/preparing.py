@@ -1,5 +1,11 @@
 """The commands that come before a fit."""
 
+import json
+import shlex
+import sys
+from pathlib import Path
+from typing import Annotated
+
 import typer
 
 from sparkrate.cli.options import Settings, SpecPath, overrides_of
@@ -9,8 +15,39 @@ commands = typer.Typer()
 
 
 @commands.command()
+def init(
+    source: Annotated[
+        str,
+        typer.Argument(metavar="SOURCE", help="The policies: a file, folder, URI or table:NAME."),
+    ],
+    to: Annotated[
+        Path | None, typer.Option(metavar="FILE.yaml", help="Default: standard output.")
+    ] = None,
+    claims: Annotated[
+        str | None, typer.Option(metavar="SOURCE", help="A second source, with a row per claim.")
+    ] = None,
+    force: Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")] = False,
+    settings: Settings = None,
+) -> None:
+    """Write a commented starter spec from the columns of the data."""
+    from sparkrate.pipeline.starter.writing import refuse_to_replace, save, starter_spec
+
+    if to and not force:
+        refuse_to_replace(to)
+    with showing_progress():
+        text = starter_spec(source, claims, overrides_of(settings), to.parent if to else None)
+    if to is None:
+        print(text, end="")
+        if sys.stdout.isatty():
+            print("To save this, add: --to spec.yaml", file=sys.stderr)
+        return
+    save(text, to, replace=force)
+    print(f"Wrote {to}. Read it over, then run: sparkrate fit {shlex.quote(str(to))}")
+
+
+@commands.command()
 def check(spec: SpecPath, settings: Settings = None) -> None:
-    """Look for problems in the spec and the data, without fitting."""
+    """List all problems in the spec and the data, without fitting."""
     from sparkrate.pipeline.checking import inspect
     from sparkrate.report.summary import print_factors, print_ledger
     from sparkrate.report.terminal import Page
@@ -22,3 +59,11 @@ def check(spec: SpecPath, settings: Settings = None) -> None:
     print_factors(page, findings.factors)
     page.warnings(findings.warnings)
     page.heading("Ready to fit.")
+
+
+@commands.command()
+def schema() -> None:
+    """Print the spec's JSON Schema, with which an editor completes and checks keys."""
+    from sparkrate.spec.schema import json_schema
+
+    print(json.dumps(json_schema(), indent=2))

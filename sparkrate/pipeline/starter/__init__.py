@@ -1,0 +1,1 @@
+"""`init`: a first spec, guessed from the names and values of the columns."""
