@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any
 
 from sparkrate.rating.hierarchy import (
@@ -22,17 +23,23 @@ MODEL = "credibility"
 
 
 def credibility_effects(
-    document: Mapping[str, Any], history: DataFrame, keys: Sequence[str] | None = None
+    document: Mapping[str, Any],
+    history: DataFrame,
+    keys: Sequence[str] | None = None,
+    cleanup: ExitStack | None = None,
 ) -> DataFrame:
     """Rows for `random_effects`. `history` and `keys` are as for `estimate_structure`.
 
-    An outermost effect multiplies the tariff, and any other one its parent's premium.
+    An outermost effect multiplies the tariff, and any other one its parent's premium. With
+    `cleanup`, the history's sums are cached until that closes; without, each depth reads it anew.
     """
     from pyspark.sql import functions as F
 
     groups = _groups(document)
     variances = [each["variance"] for each in document["depths"]]
     frames = [leaves(leaf_totals(history, keys or groups), document["within"])]
+    if cleanup is not None and len(groups) > 1:
+        cleanup.callback(frames[0].persist().unpersist)
     for depth in range(len(groups), 1, -1):
         frames.insert(0, parents(frames[0], depth, variances[depth - 1]))
 

@@ -11,6 +11,7 @@ fit$unbiased; fit$means[[1]]; predict(fit); fit$cred
 """
 
 import json
+from contextlib import ExitStack
 
 import numpy as np
 import pandas as pd
@@ -83,7 +84,8 @@ def test_jewell_matches_actuar(spark):
         [0.2088363106827, 0.0507759923063, 0.1005190805865, 0.2149758124009, 1.11901652105]
     )
 
-    effects = credibility_effects(document, history).toPandas()
+    with ExitStack() as cleanup:
+        effects = credibility_effects(document, history, cleanup=cleanup).toPandas()
     credibility = effects.set_index(["group", "level"]).credibility
     nodes = [("company", "2"), ("company:fleet", "2:7"), ("company:fleet:vehicle", "2:7:23")]
     assert list(credibility[nodes]) == pytest.approx([0.867715596586, 0.565468513533, 0.8587287628])
