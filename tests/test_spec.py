@@ -1,7 +1,13 @@
+from contextlib import suppress
+
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from sparkrate import InputError
-from sparkrate.spec.load import load_spec, parse_override
+from sparkrate.spec.load import load_spec, parse_override, read_entries
+from sparkrate.spec.mending import mended
+from sparkrate.spec.model import Spec
 from tests.support import ROOT, spec_for
 
 TEXT = """\
@@ -75,6 +81,12 @@ def test_a_mistake_is_named_with_its_key(overrides, message):
     assert message in str(error.value)
 
 
+def doubling(entry):
+    return "a0: &a0 {k: v}\n" + "".join(
+        f"a{i + 1}: &a{i + 1} {entry.format(i)}\n" for i in range(60)
+    )
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
@@ -82,12 +94,53 @@ def test_a_mistake_is_named_with_its_key(overrides, message):
         ("policies:\n\tsource: a\n", "Indent with spaces"),
         ("id,exposure\n1,1\n", "a spec is a YAML file"),
         ("a: !!python/object/apply:os.getcwd []", "could not determine a constructor"),
+        ("a: !!int x", "not YAML text"),
+        ("#" * 2**21 + "\n", "over 2 MB"),
+        ("a: " + "[" * 100_000, "line 1: entries are nested more than 20 deep"),
+        ("a: &a [1, *a]", "an alias stands inside"),
+        (doubling("[*a{0}, *a{0}]"), "more than 200,000 values"),
+        (doubling("{{<<: [*a{0}, *a{0}]}}"), "more than 200,000 values"),
+        (doubling("[*a{0}]"), "nested more than 20 deep"),
     ],
+    ids=lambda text: text[-25:],
 )
 def test_text_that_is_no_spec(tmp_path, text, message):
     (tmp_path / "spec.yaml").write_text(text)
     with pytest.raises(InputError, match=message):
         load_spec(tmp_path / "spec.yaml")
+
+
+def test_a_dictionary_that_holds_itself():
+    spec = spec_for()
+    spec["factors"]["again"] = spec
+    with pytest.raises(InputError, match="nested more than 20 deep"):
+        load_spec(spec)
+
+
+def test_text_from_a_web_page_and_a_stray_byte(tmp_path):
+    (tmp_path / "a.yaml").write_text(TEXT.replace(" ", "\u00a0"), "utf-8")
+    assert load_spec(tmp_path / "a.yaml").frequency["glm"].terms == ["country", "postcode"]
+    (tmp_path / "a.yaml").write_bytes(TEXT.encode() + b"# caf\xe9")
+    with pytest.raises(InputError, match="line 8 is not UTF-8"):
+        load_spec(tmp_path / "a.yaml")
+
+
+KEYS = ["policies", "factors", "frequency", "glm", "terms", "age", "bands", "source", "id", "name"]
+VALUES = st.recursive(
+    st.none() | st.sampled_from(["", "1", "-1", "1e999", "true", "zone"]),
+    lambda inner: st.lists(inner, max_size=2) | st.dictionaries(st.sampled_from(KEYS), inner),
+    max_leaves=4,
+)
+PLACES = [*Spec.model_fields, "policies.exposure", "factors.age", "frequency.glm", "claims.date"]
+
+
+@given(st.dictionaries(st.sampled_from(PLACES), VALUES, max_size=3))
+def test_any_entries_load_or_are_explained_by_check_too(overrides):
+    loaded = None
+    with suppress(InputError):
+        loaded = load_spec(spec_for(), overrides)
+    problems = mended(Spec, read_entries(spec_for(), overrides)[0])[1]
+    assert bool(problems) == (loaded is None)
 
 
 @pytest.mark.parametrize("name", ["motorcycle", "belgium", "france"])

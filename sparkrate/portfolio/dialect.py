@@ -42,7 +42,11 @@ def sniff(head: bytes, options: Input, label: str) -> tuple[Dialect, set[str], s
     encoding = encoding_of(head, options.encoding)
     text = head[: 2**20].decode(encoding, errors="replace").removeprefix("\ufeff")
     if "\0" in text.rstrip("\0"):  # a download that broke off may be padded with them
-        raise InputError(f"{label} is not CSV text. Save it as CSV in UTF-8, or as Parquet.")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(
+            f"{label} is not CSV text: line {line:,} has a NUL character. Save it as CSV in "
+            "UTF-8, or as Parquet."
+        )
     declared = re.match(r'"?sep=(.)"?\r?\n', text)  # Excel's way to say so
     choices = options.delimiter or (declared[1] if declared else DELIMITERS)
     delimiter, rows = max(

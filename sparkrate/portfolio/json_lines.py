@@ -99,6 +99,8 @@ def _read(
     is_whole = (F.size("objects") == 1) & record.isNotNull() & F.col("line").endswith("}")
     broken = ~F.coalesce(is_whole, F.lit(False))
     fields = [F.coalesce(*(F.try_element_at(record, F.lit(key)) for key in each)) for each in keys]
+    # Python writes a missing number as a bare NaN, which Spark hands on with quotes around it.
+    fields = [F.when(field != '"NaN"', field) for field in fields]
     fields[0] = F.when(broken, F.col("line")).otherwise(fields[0])  # as the message's example
     damage = F.when(F.coalesce("line", F.lit("")) == "", NOT_DATA).otherwise(
         F.when(broken, f"of broken JSON|{_REMEDY}").otherwise(

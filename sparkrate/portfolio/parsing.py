@@ -65,7 +65,8 @@ class Parser:
         if column.kind == "date":
             return column.raw.cast("date")
         text = trimmed(column.raw.cast("string"))
-        value = F.coalesce(self._written_date(text), self._serial_date(text), _named_date(text))
+        others = (self._reordered_date(text), self._serial_date(text), _named_date(text))
+        value = F.coalesce(_iso_date(text), *others)
         return self._checked(column, value, "dates")
 
     def level(self, column: SourceColumn) -> Column:
@@ -153,15 +154,14 @@ class Parser:
             return f"If these are Excel's day numbers, set {self.section}.dates to excel."
         return None
 
-    def _written_date(self, text: Column) -> Column:
+    def _reordered_date(self, text: Column) -> Column:
         from pyspark.sql import functions as F
 
         text = F.regexp_replace(text, r"^(\d{4})(\d\d)(\d\d)(\.0$| |$)", "$1-$2-$3 ")
         text = F.regexp_replace(text, r"^(\d{4})([./])(\d\d?)\2", "$1-$3-")
         if order := {"day_first": "$3-$2-$1", "month_first": "$3-$1-$2"}.get(self.dates or ""):
             text = F.regexp_replace(text, r"^(\d\d?)[./-](\d\d?)[./-](\d{4})", order)
-        # Spark alone would take "45123" for a year.
-        return F.when(text.rlike(r"^\d{4}-\d\d?-\d\d?([ T]|$)"), text.try_cast("date"))
+        return _iso_date(text)
 
     def _serial_date(self, text: Column) -> Column:
         """From Excel's count of days. Its fraction is the time of day."""
@@ -199,8 +199,15 @@ class Parser:
         dressed = F.when(is_number, F.regexp_replace(bare, groups, "").try_cast("double"))
         number = F.coalesce(plain, dressed)
         if decimal is None and self.source.dots_may_group:
-            return F.when(~bare.rlike(r"^-?[1-9]\d{0,2}\.\d{3}$"), number)
+            return F.when(~text.rlike(r"^\D*[1-9]\d{0,2}\.\d{3}\D*$"), number)
         return number
+
+
+def _iso_date(text: Column) -> Column:
+    from pyspark.sql import functions as F
+
+    # Spark alone would take "45123" for a year.
+    return F.when(text.rlike(r"^\d{4}-\d\d?-\d\d?([ T]|$)"), text.try_cast("date"))
 
 
 def _named_date(text: Column) -> Column:

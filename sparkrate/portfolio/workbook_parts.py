@@ -36,6 +36,8 @@ _BARE_FORMULA = re.compile(
 def opened_workbook(file: DataFile) -> Iterator[CalamineWorkbook]:
     from python_calamine import CalamineError, CalamineWorkbook
 
+    if not file.size:
+        raise InputError(f"{file.label} is empty. It needs a header and at least one row.")
     if file.size > MOST_UNPACKED_BYTES:
         raise _too_large(file.label)
     try:

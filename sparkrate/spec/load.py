@@ -134,7 +134,10 @@ def _read(path: Path) -> dict[str, Any]:
     try:
         utf16 = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
         text = raw.decode("utf-16" if utf16 else "utf-8-sig")
-    except UnicodeDecodeError:
+    except UnicodeDecodeError as error:
+        if not raw.decode("utf-8", errors="ignore").isascii():  # the rest of it is UTF-8
+            line = raw.count(b"\n", 0, error.start) + 1
+            raise InputError(f"{path}: line {line} is not UTF-8. Save the file as UTF-8.") from None
         text = raw.decode("windows-1252", errors="replace")
     # Text copied from a web page has no-break spaces, which YAML takes for letters.
     text = re.sub("(?m)(^|(?<=[:,]))[ \u00a0]+", lambda run: " " * len(run[0]), text)

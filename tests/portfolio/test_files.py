@@ -1,6 +1,7 @@
 """However the portfolio is stored or saved, it reads as the same cells."""
 
 import gzip
+import json
 
 import numpy as np
 import pandas as pd
@@ -9,8 +10,10 @@ import pytest
 from sparkrate import InputError
 from sparkrate.portfolio import csv_files
 from sparkrate.portfolio.inputs import Inputs
+from sparkrate.portfolio.opening import open_source
 from sparkrate.runtime.session import NANOSECONDS_SETTING
 from sparkrate.spec.load import load_spec
+from sparkrate.spec.sources import Input
 from tests.support import portfolio, read, spec_for
 
 DATA = portfolio(300).replace({"zone": {"a": "Škåne", "b": 'the "b", or; so'}}).assign(note="x")
@@ -19,11 +22,11 @@ CSV = DATA.to_csv(index=False)
 pytestmark = pytest.mark.usefixtures("spark")
 
 
-def assert_reads_as_data(source, **policies):
+def assert_reads_as_data(source, copies=1, **policies):
     found = read(spec_for(source, policies=policies))
-    assert found.ledger.read.rows == len(DATA)
-    assert found.ledger.used.amount == pytest.approx(DATA.claim_amount.sum())
-    by_zone = DATA.groupby("zone").exposure.sum().to_dict()
+    assert found.ledger.read.rows == copies * len(DATA)
+    assert found.ledger.used.amount == pytest.approx(copies * DATA.claim_amount.sum())
+    by_zone = (copies * DATA.groupby("zone").exposure.sum()).to_dict()
     exposure = found.experience["zone"].without(None)[0]
     assert dict(zip(found.factors["zone"].levels, exposure, strict=True)) == pytest.approx(by_zone)
 
@@ -47,6 +50,10 @@ FORMS = {
     .encode(),
     "line breaks in a field": DATA.assign(note="one\ntwo").to_csv(index=False).encode(),
     "currency and thousands": dressed("${:,.2f}".format).to_csv(index=False).encode(),
+    "euros, points and commas": dressed(lambda x: f"{x:,.2f} €".translate({44: 46, 46: 44}))
+    .to_csv(index=False, sep=";", decimal=",")
+    .encode("windows-1252"),
+    "group headings": f"Who,Risk,Risk,Risk,Who,Cover,Cover,Loss,Loss,More\n{CSV}".encode(),
     "spaces around values": DATA.assign(zone=" " + DATA.zone + "\u00a0")
     .to_csv(index=False)
     .encode(),
@@ -59,12 +66,120 @@ def test_csv_as_people_save_it(tmp_path, form):
     assert_reads_as_data(tmp_path / "book [1].csv")
 
 
+RECORDS = DATA.to_dict("records")
+
+
+def json_lines(records, **options):
+    return "".join(json.dumps(record, **options) + "\n" for record in records)
+
+
+def test_json_lines_as_programs_write_them(tmp_path):
+    as_text = ({f" {k.upper()}": str(v) for k, v in reversed(r.items())} for r in RECORDS)
+    gaps = (r | {"claim_amount": r["claim_amount"] or np.nan, "x": [{}, {}]} for r in RECORDS)
+    plain = json_lines(RECORDS, ensure_ascii=False)
+    forms = {
+        "escaped.jsonl": json_lines(RECORDS).encode(),
+        "windows.ndjson": plain.replace("\n", "\r\n \r\n").encode("utf-8-sig"),
+        "powershell.json": plain.encode("utf-16"),
+        "legacy.jsonl": plain.encode("windows-1252"),
+        "text.jsonl.gz": gzip.compress(json_lines(as_text).encode()),
+        "python.jsonl": json_lines(gaps).encode(),
+    }
+    for name, content in forms.items():
+        (tmp_path / name).write_bytes(content)
+    # A spec that was written for a CSV file must not turn JSON's points into thousands.
+    assert_reads_as_data(tmp_path, copies=len(forms), decimal=",")
+
+
+def test_broken_json_lines_are_counted(tmp_path):
+    lines = json_lines(RECORDS).splitlines()
+    lines[4] += lines[5]
+    lines[9] = "17"
+    lines[-1] = lines[-1][:-9]
+    (tmp_path / "book.jsonl").write_text("\n".join(lines))
+    with pytest.raises(InputError, match=r"3 rows of broken JSON.*in row 5\..*cut off"):
+        read(spec_for(tmp_path / "book.jsonl"))
+
+
+def opened(path):
+    return open_source(Input(source=str(path)), "policies")
+
+
+def with_totals(label="", rows=DATA):
+    return f"{label},,,,,{rows.exposure.sum():.2f},,{rows.claim_count.sum()},,\n"
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("a.csv", CSV + with_totals("Summe"), 'ends with a row of totals, "Summe,'),
+        ("a.csv", CSV[:-2] + '"cut, he', "cut off inside quoted text"),
+        ("a.csv", CSV.replace("diesel", "diesel\0"), r"line \d has a NUL"),
+        ("a.csv.gz", CSV, "cannot be read"),
+        ("a.xls", b"\xd0\xcf\x11\xe0", "an old .xls workbook"),
+        ("a.json", json.dumps(RECORDS), "is not JSON Lines"),
+        ("a.jsonl", "\n", "is empty"),
+        ("a.jsonl", json_lines({str(i): 1} for i in range(2001)), "2,001 keys"),
+    ],
+    ids=lambda text: str(text)[-20:],
+)
+def test_a_file_that_is_refused_on_sight(tmp_path, name, content, message):
+    (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+    with pytest.raises(InputError, match=message):
+        opened(tmp_path / name)
+
+
+def test_damage_far_beyond_the_first_bytes(tmp_path, monkeypatch):
+    monkeypatch.setattr(csv_files, "WHOLE_FILE_BYTES", 0)
+    long = pd.concat([DATA] * 30)
+    text = long.to_csv(index=False)
+    for encoding in ("utf-8", "utf-16"):
+        (tmp_path / "book.csv").write_text(text + with_totals(rows=long), encoding)
+        with pytest.raises(InputError, match="ends with a row of totals"):
+            opened(tmp_path / "book.csv")
+    (tmp_path / "book.csv.gz").write_bytes(gzip.compress(text.encode())[:-20])
+    with pytest.raises(InputError, match="is cut off"):
+        opened(tmp_path / "book.csv.gz")
+
+
+def test_a_cut_in_the_last_value_earns_a_warning(tmp_path):
+    (tmp_path / "book.csv").write_text("id,amount\n1,250\n2,12")
+    (warning,) = opened(tmp_path / "book.csv").warnings
+    assert 'no line end after its last value, "12" in column "amount"' in warning
+    (tmp_path / "book.csv").write_text("id,amount\n1,250\n2,1200\n")
+    assert not opened(tmp_path / "book.csv").warnings
+
+
+def test_a_folder_of_two_formats(tmp_path):
+    (tmp_path / "a.csv").write_text(CSV)
+    (tmp_path / "b.jsonl").write_text(json_lines(RECORDS))
+    with pytest.raises(InputError, match="different formats"):
+        opened(tmp_path)
+
+
+def test_an_accent_in_a_header_matches_in_either_form(tmp_path):
+    (tmp_path / "book.csv").write_text("id,re\u0301gion\n1,a\n", "utf-8")
+    assert opened(tmp_path / "book.csv").find("r\u00e9gion").position == 1
+
+
+def test_the_order_of_day_and_month_is_found_or_asked_for(tmp_path):
+    path, dates = tmp_path / "book.csv", {"exposure": {"start": "start", "end": "end"}}
+    for start, end in (("03/04/2024", "13/04/2024"), ("4/3/2024", "4/13/2024")):
+        DATA.assign(start=start, end=end).to_csv(path, index=False)
+        exposure = read(spec_for(path, policies=dates)).ledger.used.exposure
+        assert exposure == pytest.approx(300 * 11 / 365.25)
+    DATA.assign(start="03/04/2024", end="2024-12-31").to_csv(path, index=False)
+    with pytest.raises(InputError, match=r'"start".*"03/04/2024".*policies\.dates to day_first'):
+        read(spec_for(path, policies=dates))
+
+
 def test_a_folder_or_glob_whose_files_order_their_columns_differently(tmp_path):
     DATA[:100].to_csv(tmp_path / "a.csv", index=False)
     (tmp_path / "b.csv.gz").write_bytes(
         gzip.compress(DATA.iloc[100:, ::-1].to_csv(index=False).encode())
     )
     (tmp_path / "_SUCCESS").touch()
+    (tmp_path / "a.csv").write_text((tmp_path / "a.csv").read_text().replace("\n", ",\n"))
     assert_reads_as_data(tmp_path)
     assert_reads_as_data(tmp_path / "*")
     DATA.drop(columns="fuel").to_csv(tmp_path / "c.csv", index=False)
@@ -73,7 +188,7 @@ def test_a_folder_or_glob_whose_files_order_their_columns_differently(tmp_path):
 
 
 def test_parquet_delta_tables_and_uris(spark, tmp_path):
-    frame = spark.createDataFrame(DATA)
+    frame = spark.createDataFrame(DATA).coalesce(1)
     frame.write.partitionBy("fuel").parquet(str(tmp_path / "parquet"))
     frame.write.format("delta").save(str(tmp_path / "delta"))
     spark.sql(f"CREATE SCHEMA inputs LOCATION '{tmp_path}/inputs'")
@@ -162,10 +277,7 @@ def with_exposure(text):
         (CSV.replace("note", "zone"), '"zone", "zone" have one name'),
         (CSV[:-12], "1 row with more or fewer fields than the header's 10.*row 301.*cut off"),
         (CSV + "Total,,,,,250,,90,1000,\n", "1 row of totals"),
-        (
-            CSV + f",,,,,{DATA.exposure.sum():.2f},,{DATA.claim_count.sum()},,\n",
-            "ends with a row of totals",
-        ),
+        (CSV + with_totals(), "ends with a row of totals"),
         (
             DATA.assign(zone="a").to_csv(index=False).replace("x\n200,", '"x\n200,'),
             "quote that is not closed.*row 201",
