@@ -2,7 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: demo test bench
+OLDEST := .venv/oldest
+
+.PHONY: demo test test-oldest bench environment
 
 demo: .venv/spark.installed
 	@$(BIN)/sparkrate demo
@@ -14,6 +16,11 @@ test: .venv/test.installed
 	$(BIN)/lint-imports --no-logo
 	$(BIN)/pytest
 
+test-oldest: $(OLDEST)/installed
+	$(OLDEST)/bin/pytest $(TESTS)
+
+environment: dist/environment.tar.gz
+
 bench: .venv/bench.installed
 	$(BIN)/python -m benchmarks $(JOBS)
 
@@ -24,3 +31,15 @@ $(BIN)/python:
 .venv/%.installed: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) ".[spark,$*]"
 	@touch $@
+
+$(OLDEST)/installed: pyproject.toml constraints-oldest.txt
+	$(PYTHON) -m venv $(OLDEST)
+	$(OLDEST)/bin/python -m pip install --quiet --constraint constraints-oldest.txt --editable ".[spark,test]"
+	@touch $@
+
+# The package and its libraries, less Spark, for jobs/submit.sh.
+dist/environment.tar.gz: pyproject.toml constraints.txt $(shell find sparkrate -type f ! -name '*.pyc')
+	rm -rf build/environment
+	$(PYTHON) -m pip install --quiet --constraint constraints.txt --target build/environment . deltalake
+	mkdir -p dist
+	tar -czf $@ -C build/environment .

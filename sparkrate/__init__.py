@@ -9,7 +9,9 @@ from sparkrate.version import __version__
 if TYPE_CHECKING:
     from sparkrate.pipeline.checking import check
     from sparkrate.pipeline.fitting import fit
-    from sparkrate.pipeline.lookups import bonus_malus, open_run
+    from sparkrate.pipeline.lookups import open_run
+    from sparkrate.pipeline.managing import list_runs, promote, prune, rollback
+    from sparkrate.pipeline.scales import bonus_malus
     from sparkrate.pipeline.scoring import score
     from sparkrate.pipeline.single_model import Model, fit_model
     from sparkrate.rating.tariff import Tariff
@@ -27,7 +29,11 @@ __all__ = [
     "check",
     "fit",
     "fit_model",
+    "list_runs",
     "open_run",
+    "promote",
+    "prune",
+    "rollback",
     "score",
     "simulate",
 ]
@@ -37,11 +43,15 @@ _HOMES = {
     "Model": "pipeline.single_model",
     "Run": "store.runs",
     "Tariff": "rating.tariff",
-    "bonus_malus": "pipeline.lookups",
+    "bonus_malus": "pipeline.scales",
     "check": "pipeline.checking",
     "fit": "pipeline.fitting",
     "fit_model": "pipeline.single_model",
+    "list_runs": "pipeline.managing",
     "open_run": "pipeline.lookups",
+    "promote": "pipeline.managing",
+    "prune": "pipeline.managing",
+    "rollback": "pipeline.managing",
     "score": "pipeline.scoring",
     "simulate": "simulation.writer",
 }

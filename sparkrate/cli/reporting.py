@@ -8,11 +8,12 @@ import sys
 import time
 import traceback
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from sparkrate.errors import InputError, SparkrateError
 from sparkrate.progress import log
 from sparkrate.report.terminal import plain
+from sparkrate.runtime.credentials import redacted
 
 # Without a terminal, a long stage says this often that it is still at work.
 HEARTBEAT_SECONDS = 15
@@ -34,7 +35,7 @@ class _Progress(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         from rich.text import Text
 
-        text = Text(plain(record.getMessage()), "dim")
+        text = Text(plain(redacted(record.getMessage())), "dim")
         if record.levelno == logging.DEBUG and self._status is not None:
             self._status.update(text)
             self._status.start()
@@ -66,12 +67,16 @@ def showing_progress() -> Iterator[None]:
 def report_failure(error: Exception) -> int:
     """Says what went wrong, and returns the exit status."""
     if isinstance(error, SparkrateError):
-        print(f"Error: {plain(str(error))}", file=sys.stderr)
+        print(f"Error: {plain(redacted(str(error)))}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     from sparkrate.runtime.machine import cache_folder
 
-    details = cache_folder() / f"error-{time.strftime('%Y%m%d-%H%M%S')}-{os.getpid()}.log"
-    details.write_text("".join(traceback.format_exception(error)))
-    gist = "\n".join(str(error).strip().splitlines()[:3])[:1000]
-    print(f"Error: {type(error).__name__}: {plain(gist)}\nDetails: {details}", file=sys.stderr)
+    details = redacted("".join(traceback.format_exception(error)))
+    gist = "\n".join(redacted(str(error)).strip().splitlines()[:3])[:1000]
+    if "DATABRICKS_RUNTIME_VERSION" not in os.environ:  # there, the disk goes with the job
+        with suppress(OSError, SparkrateError):
+            file = cache_folder() / f"error-{time.strftime('%Y%m%d-%H%M%S')}-{os.getpid()}.log"
+            file.write_text(details)
+            details = str(file)
+    print(plain(f"Error: {type(error).__name__}: {gist}\nDetails: {details}"), file=sys.stderr)
     return 1

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from sparkrate.pipeline.building import build
 from sparkrate.portfolio.inputs import Inputs
+from sparkrate.runtime.credentials import hiding_credentials
 from sparkrate.runtime.dataset import Workspace
 from sparkrate.spec.load import SpecSource, load_spec
+from sparkrate.spec.model import Spec
 from sparkrate.store.delta import Tables
-from sparkrate.store.runs import Draft, Run
-
-if TYPE_CHECKING:
-    pass
+from sparkrate.store.draft import Draft
+from sparkrate.store.runs import Run, published
 
 
 def fit(
@@ -21,17 +21,27 @@ def fit(
     *,
     policies: Any = None,
     claims: Any = None,
+    publish_as: str | None = None,
     overrides: Mapping[str, Any] | None = None,
 ) -> Run:
     """Fits the spec's candidates, selects one, and publishes its tariff and tables.
 
     `spec` is a YAML file or a dictionary, and `overrides` maps dotted keys to new values.
     `policies` and `claims`, as Spark or pandas DataFrames or paths, replace its sources.
+    `publish_as` is the run's id, and a retry with the same one replaces its own output.
     """
     loaded = load_spec(spec, overrides)
-    inputs, tables = Inputs(loaded, policies, claims), Tables(loaded.output)
+    with hiding_credentials(loaded.model_dump_json(indent=1), policies, claims):
+        return _fit(loaded, policies, claims, publish_as)
+
+
+def _fit(spec: Spec, policies: Any, claims: Any, run_id: str | None) -> Run:
+    tables = Tables(spec.output)
+    draft, inputs = Draft(tables, spec, "fit", run_id), Inputs(spec, policies, claims)
     tables.prepare()
-    draft, workspace = Draft(tables, loaded, "fit"), Workspace()
+    published(tables)  # refuses an output that has a newer format
+    scratch = spec.engine.scratch or spec.output.schema_
+    workspace = Workspace(may_cache=spec.engine.cache, scratch_schema=scratch)
     with workspace.cleanup, draft.writing():
         built = build(inputs, workspace, draft.stages)
         with draft.stages("Writing the tables"):

@@ -7,15 +7,19 @@ from typing import TYPE_CHECKING, Any
 
 from sparkrate.errors import InputError, counted
 from sparkrate.naming import column_names
+from sparkrate.pipeline.drift import DRIFT_SCHEMA, Baseline
+from sparkrate.pipeline.profile import Probe
 from sparkrate.portfolio.ledger import Ledger, Totals
 from sparkrate.portfolio.policies import PolicyRows
 from sparkrate.portfolio.rejects import REASON, REJECTS_COLUMNS, rejects_table, too_many_rejects
 from sparkrate.rating.scoring import IRREGULAR, UNREADABLE, Rating, unseen_error, unseen_reason
-from sparkrate.runtime.session import spark_session
+from sparkrate.runtime.credentials import hiding_credentials
 from sparkrate.spec.load import SpecSource, load_spec
 from sparkrate.spec.model import Spec
 from sparkrate.store.delta import Tables
-from sparkrate.store.runs import Draft, Run, contents, find_run
+from sparkrate.store.draft import Draft
+from sparkrate.store.promotions import promoted
+from sparkrate.store.runs import Contents, Run, contents, find_run, latest_id, published
 
 if TYPE_CHECKING:
     from pyspark.sql import Column, DataFrame
@@ -32,58 +36,91 @@ def score(
     *,
     policies: Any = None,
     run_id: str | None = None,
+    publish_as: str | None = None,
     overrides: Mapping[str, Any] | None = None,
 ) -> Run:
-    """Scores the spec's policies, or the given ones, with its latest tariff or that of `run_id`."""
+    """Scores the spec's policies, or the given ones.
+
+    The tariff is that of `run_id`, or else the promoted one, or else the latest.
+    `publish_as` is this run's own id, and a retry with the same one replaces its own output.
+    """
+    loaded = load_spec(spec, overrides)
+    with hiding_credentials(loaded.model_dump_json(indent=1), policies):
+        tables = Tables(loaded.output)
+        draft = Draft(tables, loaded, "score", publish_as)
+        rows = PolicyRows(loaded.policies, policies)
+        with draft.stages("Loading the tariff"):
+            fitted = _fit_to_score_with(tables, loaded.name, run_id)
+            fitted.tariff  # noqa: B018
+        tables.prepare()
+        draft.tariff_run_id = fitted.record["run_id"]
+        with draft.writing():
+            return _score(loaded, rows, fitted, draft)
+
+
+def _fit_to_score_with(tables: Tables, name: str, run_id: str | None) -> Contents:
+    runs = published(tables)
+    if not run_id:
+        run_id = (promoted(tables, name) or [latest_id(tables, runs, name, "fit")])[-1]
+    found = contents(find_run(tables, name, "fit", run_id))
+    if found.record["kind"] == "score":  # so score as that run did
+        return contents(find_run(tables, name, "fit", found.record["tariff_run_id"]))
+    return found
+
+
+def _score(spec: Spec, rows: PolicyRows, fitted: Contents, draft: Draft) -> Run:
     from pyspark.sql import Observation
     from pyspark.sql import functions as F
 
-    loaded = load_spec(spec, overrides)
-    rows, tables = PolicyRows(loaded.policies, policies), Tables(loaded.output)
-    draft = Draft(tables, loaded, "score")
-    with draft.stages("Loading the tariff"):
-        fitted = find_run(tables, loaded.name, "fit", run_id)
-        tariff = fitted.tariff
-    spark_session()  # column expressions need one
+    tariff, unseen_levels = fitted.tariff, spec.scoring.unseen_levels
     rating, parser, ids = tariff._rating, rows.parser, rows.id_columns()
+    baseline = Baseline.of(fitted, rating, spec.scoring.drift)
     exposure, warnings = _exposure(rows)
 
     def rate(frame: DataFrame) -> DataFrame:
-        return rating.rate(
-            frame.withColumn("exposure", exposure), parser, loaded.scoring.unseen_levels
-        )
+        return rating.rate(frame.withColumn("exposure", exposure), parser, unseen_levels)
 
     rated = rate(rows.source.frame)
-    with draft.writing():
-        with draft.stages("Scoring"):
-            observation = Observation()
-            kept = rated.observe(observation, *_measures()).where(F.col(REASON).isNull())
-            kept = rating.with_experience(kept, parser, tariff._effects)
-            names = column_names((column.name for column in ids), _SCORE_COLUMNS)
-            keys = (parser.key(column).alias(name) for column, name in zip(ids, names, strict=True))
-            draft.write({"scores": kept.select(*keys, "exposure", *rating.outputs)})
-            found = observation.get
-        if not found.get("rows"):
-            raise InputError(f"{rows.source.label} has no rows.")
-        read = Totals(found["rows"], found["exposure"] or 0.0)
-        ledger, unseen = Ledger(read, read), dict.fromkeys(rating.unseen(), 0)
-        draft.leave_empty("rejects", REJECTS_COLUMNS)
-        if found["irregular"]:
-            with draft.stages("Accounting for the rejects"):
-                ledger, unseen = _account(read, rating, rated)
-                if ledger.reasons:
-                    located = rate(rows.source.located)
-                    draft.write({"rejects": _rejects(loaded, ledger, rating, located, rows)})
-        mean = found["frequency"] / ledger.used.rows if ledger.used.rows else None
-        return draft.publish(
-            ledger,
-            [rows.source],
-            {"mean_frequency": mean, "unseen": unseen},
-            tariff_run_id=contents(fitted).record["tariff_run_id"],
-            model=tariff.model,
-            warnings=warnings + _unseen_warnings(unseen, rating, loaded.scoring.unseen_levels),
-            passes=1 + bool(found["irregular"]) + bool(ledger.reasons),
+    draft.leave_empty("rejects", REJECTS_COLUMNS)
+    draft.leave_empty("drift", DRIFT_SCHEMA.names)
+    with draft.stages("Scoring"):
+        probe = Probe(rating, rows.source, has_exposure=not warnings)
+        names = column_names((c.name for c in ids), (*_SCORE_COLUMNS, *rating.outputs))
+        keys = [parser.key(column).alias(f"key{place}") for place, column in enumerate(ids)]
+        # Spark would hand every column that it is given to `observe`, needed or not.
+        narrow = rating.with_experience(rated, parser, tariff._effects).select(
+            *keys, "exposure", *rating.outputs, REASON, IRREGULAR, *probe.columns()
         )
+        observation, measures = Observation(), [*_measures(), *probe.measures()]
+        kept = narrow.observe(observation, *measures).where(F.col(REASON).isNull())
+        shown = (F.col(f"key{place}").alias(name) for place, name in enumerate(names))
+        scores = kept.select(*shown, "exposure", *rating.outputs)
+        fitted.tables.create("scores", scores)
+        draft.write({"scores": scores})
+        found, passes = observation.get, 1
+        if not found:  # Spark Connect may not bring back what a write observed
+            found, passes = narrow.agg(*measures).collect()[0].asDict(), 2
+    if not found["rows"]:
+        raise InputError(f"{rows.source.label} has no rows.")
+    read = Totals(found["rows"], found["exposure"] or 0.0)
+    ledger, unseen = Ledger(read, read), dict.fromkeys(rating.unseen(), 0)
+    if found["irregular"]:
+        with draft.stages("Accounting for the rejects"):
+            ledger, unseen = _account(read, rating, rated)
+            if ledger.reasons:
+                located = rate(rows.source.located)
+                draft.write({"rejects": _rejects(spec, ledger, rating, located, rows)})
+    drift = baseline.compare(probe.profile(found), unseen, found["rows"])
+    draft.write({"drift": drift.table()})
+    mean = found["frequency"] / ledger.used.rows if ledger.used.rows else None
+    return draft.publish(
+        ledger,
+        [rows.source],
+        {"mean_frequency": mean, "unseen": unseen, "drift": drift.summary()},
+        model=tariff.model,
+        warnings=warnings + _unseen_warnings(unseen, rating, unseen_levels) + drift.warnings(),
+        passes=passes + bool(found["irregular"]) + bool(ledger.reasons),
+    )
 
 
 def _exposure(rows: PolicyRows) -> tuple[Column, list[str]]:

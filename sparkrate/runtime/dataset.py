@@ -30,6 +30,8 @@ class Workspace:
 
     passes: int = 0
     cleanup: ExitStack = field(default_factory=ExitStack)
+    may_cache: bool = True
+    scratch_schema: str | None = None  # None for the session's current schema
 
     def count_pass(self) -> None:
         self.passes += 1

@@ -7,13 +7,13 @@ import os
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from sparkrate.errors import SparkrateError
 from sparkrate.progress import log
-from sparkrate.runtime import machine
+from sparkrate.runtime import credentials, machine
 from sparkrate.runtime.jars import delta_jars
 
 if TYPE_CHECKING:
@@ -27,6 +27,19 @@ NEEDED_SETTINGS = {
     "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
 }
 LOG_DAYS = 7
+# Spark's warnings quote the addresses that it is given.
+_LOG_SETTINGS = """\
+rootLogger.level = warn
+rootLogger.appenderRef.console.ref = console
+appender.console.type = Console
+appender.console.name = console
+appender.console.target = SYSTEM_ERR
+appender.console.layout.type = PatternLayout
+appender.console.layout.pattern = %d{{ISO8601}} %p %c{{1}}: %m%n%ex
+appender.console.layout.replace.type = replace
+appender.console.layout.replace.regex = {secret}
+appender.console.layout.replace.replacement = $1
+"""
 
 
 def running_session() -> SparkSession | None:
@@ -56,8 +69,20 @@ def spark_session() -> SparkSession:
 
 
 def frame_of(table: pa.Table) -> DataFrame:
+    if not len(table):  # Spark Connect would look for the types in the rows
+        from pyspark.sql.pandas.types import from_arrow_schema
+
+        return spark_session().createDataFrame([], from_arrow_schema(table.schema))
     # Spark returns no rows at all for a table whose first chunk is empty.
     return spark_session().createDataFrame(table.combine_chunks())
+
+
+def setting(key: str) -> str | None:
+    """Of the running session. Serverless compute refuses even to show most settings."""
+    try:
+        return spark_session().conf.get(key)
+    except Exception:
+        return None
 
 
 def on_one_machine() -> bool:
@@ -117,6 +142,8 @@ def local_settings(jars: list[Path]) -> dict[str, str]:
         "-Darrow.enable_unsafe_memory_access=true",
         "-Darrow.enable_null_check_for_get=false",
     ]
+    if "SPARK_CONF_DIR" not in os.environ:  # where a user has settings, those hold
+        java_options.append(f"-Dlog4j2.configurationFile={_log_settings().as_uri()}")
     return {
         **NEEDED_SETTINGS,
         "spark.app.name": "sparkrate",
@@ -138,15 +165,28 @@ def local_settings(jars: list[Path]) -> dict[str, str]:
         # The JVM compiles no longer method, and interpreting one is many times slower.
         "spark.sql.codegen.hugeMethodLimit": "8000",
         "spark.databricks.delta.snapshotPartitions": "1",
+        "spark.sql.sources.parallelPartitionDiscovery.parallelism": str(cores),
     }
+
+
+def _log_settings() -> Path:
+    path = machine.cache_folder() / "log4j2.properties"
+    secret = f"{credentials.LOGIN}|{credentials.QUERY}".replace("\\", "\\\\")
+    text = _LOG_SETTINGS.format(secret=secret)
+    if not path.is_file() or path.read_text() != text:
+        draft = path.with_suffix(f".{os.getpid()}")  # another run may be reading it
+        draft.write_text(text)
+        draft.replace(path)
+    return path
 
 
 def _new_log_file() -> Path:
     folder = machine.cache_folder() / "logs"
     folder.mkdir(exist_ok=True)
     for old in folder.glob("spark-*.log"):
-        if old.stat().st_mtime < time.time() - LOG_DAYS * 86_400:
-            old.unlink(missing_ok=True)
+        with suppress(FileNotFoundError):  # another run may be tidying too
+            if old.stat().st_mtime < time.time() - LOG_DAYS * 86_400:
+                old.unlink()
     return folder / f"spark-{time.strftime('%Y%m%d-%H%M%S')}-{os.getpid()}.log"
 
 

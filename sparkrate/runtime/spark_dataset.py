@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from sparkrate.runtime.dataset import Dataset, LocalDataset, Workspace, one_blas_thread
+from sparkrate.runtime.scratch import kept
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -77,11 +78,10 @@ class SparkDataset(Dataset[T]):
         return SparkDataset(frame.mapInArrow(run_partition, _SCHEMA), workspace, None)
 
     def keep(self) -> SparkDataset[T]:
-        """Caches the items until the run ends. A lost executor's share is computed again."""
-        from pyspark import StorageLevel
-
-        self._frame = self._frame.persist(StorageLevel.MEMORY_AND_DISK_DESER)
-        self.workspace.cleanup.callback(self._frame.unpersist)
+        """Keeps the items until the run ends. A lost executor's share is computed again."""
+        self._frame = kept(self._frame, self.workspace)
+        if not self.workspace.may_cache:  # a table is split anew when it is read
+            self._partitions = None
         return self
 
     def reduce(self, of_item: Callable[[T], U], merge: Callable[[U, U], U]) -> U:

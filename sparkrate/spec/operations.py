@@ -15,6 +15,7 @@ from sparkrate.spec.section import Section
 class Output(Section):
     path: str | None = None
     schema_: str | None = Field(None, alias="schema")
+    views: str | None = None  # the schema for the current views
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -22,9 +23,21 @@ class Output(Section):
         return self
 
 
+class Drift(Section):
+    """Past any of these, a score publishes nothing."""
+
+    max_psi: float | None = Field(None, ge=0)
+    max_unseen_share: float | None = Field(None, ge=0, le=1)
+    max_frequency_change: float | None = Field(None, ge=0)
+    max_premium_change: float | None = Field(None, ge=0)
+
+
 class Scoring(Section):
     unseen_levels: Literal["reject", "base", "fail"] = "reject"
+    drift: Drift = Drift()
 
 
 class Engine(Section):
     mode: Literal["auto", "driver", "distributed"] = "auto"
+    cache: bool = True
+    scratch: str | None = None  # the schema for tables that stand in for the cache

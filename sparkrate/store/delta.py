@@ -3,23 +3,34 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+import random
+import re
+import time
+from collections.abc import Callable, Collection, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
 from sparkrate.errors import InputError, SparkrateError
 from sparkrate.portfolio.files import display, is_local
+from sparkrate.runtime.catalog import ensure_schema, quoted, quoted_schema
+from sparkrate.runtime.credentials import redacted
 from sparkrate.runtime.session import frame_of, spark_session
 from sparkrate.spec.operations import Output
-from sparkrate.store import local
+from sparkrate.store import local, locks
 
 if TYPE_CHECKING:
-    from pyspark.sql import DataFrame, DataFrameWriter
+    from pyspark.sql import DataFrame
 
 _WRITES_AT_ONCE = 3
+_TRIES = 4
+_ABSENT = ("PATH_NOT_FOUND", "DELTA_TABLE_NOT_FOUND", "DELTA_PATH_DOES_NOT_EXIST")
+_CONFLICT = re.compile(
+    r"DELTA_CONCURRENT|DELTA_(METADATA|PROTOCOL)_CHANGED|Concurrent\w+Exception"
+    r"|(Metadata|Protocol)ChangedException|TABLE_OR_VIEW_ALREADY_EXISTS|CommitFailedError"
+)
 _NO_DELTA = (
     'This Spark session has no Delta Lake. With spark-submit, add --jars "$(sparkrate jars)". '
     "A session of your own also needs Delta's extension and catalog; or start none, and "
@@ -31,48 +42,55 @@ class Tables:
     def __init__(self, output: Output) -> None:
         self._folder = output.path and output.path.rstrip("/")
         self._schema = output.schema_
+        self._disk = self._folder if self._folder and is_local(self._folder) else None
+        self.views_schema = output.views or output.schema_
 
     @property
     def label(self) -> str:
-        return display(self._folder) if self._folder else f"schema {self._schema}"
+        return redacted(display(self._folder)) if self._folder else f"schema {self._schema}"
 
     def prepare(self) -> None:
         """Fails before the work is done if its result could not be kept."""
-        from pyspark.errors import AnalysisException
-
-        if self._folder and is_local(self._folder):
+        if self._disk:
             try:
-                os.makedirs(self._folder, exist_ok=True)
+                os.makedirs(self._disk, exist_ok=True)
             except OSError as error:
                 raise InputError(
                     f"output: cannot make the folder {self.label}: {error.strerror}. Name another."
                 ) from None
-        self._require_delta()
-        if self._schema and not spark_session().catalog.databaseExists(self._quoted_schema):
-            try:
-                spark_session().sql(f"CREATE SCHEMA IF NOT EXISTS {self._quoted_schema}")
-            except AnalysisException as error:
-                raise InputError(f"output: cannot create {self.label}: {error}") from None
+            if not os.access(self._disk, os.W_OK):
+                raise InputError(f"output: this user cannot write to {self.label}. Name another.")
+        _require_delta()
+        for schema in {self._schema, self.views_schema} - {None}:
+            ensure_schema(str(schema), "output")
+
+    def in_sql(self, name: str) -> str:
+        if self._folder is None:
+            return f"{quoted_schema(str(self._schema))}.{quoted(name)}"
+        return "delta." + quoted(f"{self._folder}/{name}")
+
+    def lock(self, name: str, patience: float = float("inf")) -> AbstractContextManager[None]:
+        """Only a folder on this machine has locks."""
+        return locks.locked(self._disk, name, patience) if self._disk else nullcontext()
+
+    def is_locked(self, name: str) -> bool:
+        return self._disk is not None and locks.is_held(self._disk, name)
 
     def read(self, name: str) -> DataFrame | None:
         """All runs' rows, published or not. None if there is no such table."""
         from pyspark.errors import AnalysisException
 
         if self._folder is None:
-            exists = spark_session().catalog.tableExists(self._table(name))
-            return spark_session().table(self._table(name)) if exists else None
-        if is_local(self._folder) and not local.exists(f"{self._folder}/{name}"):
+            exists = spark_session().catalog.tableExists(self.in_sql(name))
+            return spark_session().table(self.in_sql(name)) if exists else None
+        if self._disk and not local.exists(f"{self._disk}/{name}"):
             return None
-        self._require_delta()
+        _require_delta()
         try:
             frame = spark_session().read.format("delta").load(f"{self._folder}/{name}")
             frame.schema  # noqa: B018  # Spark Connect looks a table up only now
         except AnalysisException as error:
-            if error.getCondition() in (
-                "PATH_NOT_FOUND",
-                "DELTA_TABLE_NOT_FOUND",
-                "DELTA_PATH_DOES_NOT_EXIST",
-            ):
+            if error.getCondition() in _ABSENT:
                 return None
             raise
         return frame
@@ -85,85 +103,137 @@ class Tables:
         limit: int | None = None,
     ) -> pa.Table | None:
         """On the driver, and without Spark where that can be. None if there is no such table."""
-        if folder := self._on_disk(name):
-            rows = local.read_rows(folder, run_id, columns, limit)
-            if rows is not None:
+        if self._disk:
+            if not local.exists(folder := f"{self._disk}/{name}"):
+                return None
+            if (rows := local.read_rows(folder, run_id, columns, limit)) is not None:
                 return rows
         if (frame := self.read(name)) is None:
             return None
         if run_id is not None:
             frame = frame.where(frame["run_id"] == run_id)
         if columns is not None:
-            frame = frame.select(*map(_quote, columns))
+            frame = frame.select(*map(quoted, columns))
         return (frame if limit is None else frame.limit(limit)).toArrow()
 
+    def records(
+        self, name: str, run_id: str | None = None, columns: Sequence[str] | None = None
+    ) -> list[dict[str, Any]]:
+        rows = self.rows(name, run_id, columns)
+        return [] if rows is None else rows.to_pylist()
+
     def count(self, name: str, run_id: str) -> int:
-        folder = self._on_disk(name)
-        if folder and (count := local.count_rows(folder, run_id)) is not None:
+        if self._disk and (count := local.count_rows(f"{self._disk}/{name}", run_id)) is not None:
             return count
         frame = self.read(name)
         return 0 if frame is None else frame.where(frame["run_id"] == run_id).count()
 
-    def records(self, name: str, run_id: str | None = None) -> list[dict[str, Any]]:
-        rows = self.rows(name, run_id)
-        return [] if rows is None else rows.to_pylist()
+    def run_ids(self, name: str) -> set[str]:
+        """The runs that have rows in a table, published or not."""
+        if self._disk and (found := local.run_ids(f"{self._disk}/{name}")) is not None:
+            return found
+        if (frame := self.read(name)) is None:
+            return set()
+        return {row.run_id for row in frame.select("run_id").distinct().collect()}
 
-    def append(self, name: str, frame: DataFrame | pa.Table, run_id: str) -> None:
-        if isinstance(frame, pa.Table):
-            if (folder := self._on_disk(name)) and local.write_rows(folder, frame, run_id):
+    def write(
+        self,
+        frames: Mapping[str, DataFrame | pa.Table],
+        run_id: str,
+        replace: bool = False,
+        guard: Callable[[], None] = lambda: None,
+    ) -> None:
+        """Adds the run's rows, or replaces them. `guard` may raise, before each commit is tried."""
+        for_spark: dict[str, DataFrame] = {}
+        for name, rows in frames.items():
+            if not isinstance(rows, pa.Table):
+                for_spark[name] = rows
+            elif not self._disk or not self._commit(
+                name, guard, local.write_rows, f"{self._disk}/{name}", rows, run_id, replace
+            ):
+                for_spark[name] = frame_of(rows).coalesce(1)
+
+        def save(name: str) -> None:
+            self._commit(name, guard, self._save, name, for_spark[name], run_id, replace)
+
+        # Side by side, since a small write spends its time on one thread of the driver.
+        with ThreadPoolExecutor(_WRITES_AT_ONCE) as pool:
+            list(pool.map(save, for_spark))
+
+    def create(self, name: str, frame: DataFrame) -> None:
+        """Ahead of a write that is observed, since a catalog loses the counts of a new table."""
+        if self._schema and self.read(name) is None:
+            self.write({name: frame.sparkSession.createDataFrame([], frame.schema)}, "none")
+
+    def delete(self, name: str, run_ids: Collection[str]) -> None:
+        def delete() -> None:
+            if self._disk and local.delete_runs(f"{self._disk}/{name}", run_ids):
                 return
-            frame = frame_of(frame).coalesce(1)
+            if self.read(name) is not None:
+                spark_session().sql(f"DELETE FROM {self.in_sql(name)} WHERE {_among(run_ids)}")
+
+        self._commit(name, lambda: None, delete)
+
+    def vacuum(self, name: str) -> None:
+        """Frees the files that have been out of use for the table's time of retention."""
+        with self.lock(name):
+            if not (self._disk and local.vacuum(f"{self._disk}/{name}")):
+                spark_session().sql(f"VACUUM {self.in_sql(name)}")
+
+    def _commit(
+        self, name: str, guard: Callable[[], None], change: Callable[..., Any], *arguments: Any
+    ) -> Any:
+        for attempt in range(_TRIES):
+            # On a local disk, Spark can overwrite a commit that another process has just made.
+            with self.lock(name):
+                guard()
+                try:
+                    return change(*arguments)
+                except Exception as error:
+                    if not _CONFLICT.search(f"{type(error).__name__} {error}"):
+                        raise
+            time.sleep(random.uniform(0, 2**attempt))
+        raise SparkrateError(
+            f"Other runs kept changing the table {name} in {self.label}. Run this one again."
+        )
+
+    def _save(self, name: str, frame: DataFrame, run_id: str, replace: bool) -> None:
         from pyspark.sql import functions as F
 
         frame = frame.withColumn("run_id", F.lit(run_id))
+        # Specs that share an output have different factors, so columns may be added.
+        writer = frame.write.format("delta").mode("append").partitionBy("run_id")
+        writer = writer.options(mergeSchema="true", **local.PROPERTIES)
         if self._folder is not None:
-            _writer(frame).save(f"{self._folder}/{name}")
-            return
-        if self.read(name) is None:  # apart, since creating a table loses what `observe` counts
-            _writer(spark_session().createDataFrame([], frame.schema)).saveAsTable(
-                self._table(name)
-            )
-        _writer(frame).saveAsTable(self._table(name))
-
-    def append_all(self, frames: Mapping[str, DataFrame | pa.Table], run_id: str) -> None:
-        """Side by side, since a small write spends its time on one thread of the driver."""
-        with ThreadPoolExecutor(_WRITES_AT_ONCE) as pool:
-            list(pool.map(lambda name: self.append(name, frames[name], run_id), frames))
-
-    def discard(self, names: Iterable[str], run_id: str) -> None:
-        """Tidies up after a failed run. Unpublished rows do no harm, so this may fail too."""
-        for name in names:
-            table = _quote(f"{self._folder}/{name}") if self._folder else None
-            target = f"delta.{table}" if table else self._table(name)
-            with suppress(Exception):
-                # Delta's DELETE takes no parameters, and in hexadecimal any id stays text.
-                wanted = f"CAST(X'{run_id.encode().hex()}' AS STRING)"
-                spark_session().sql(f"DELETE FROM {target} WHERE run_id = {wanted}")
-
-    def _on_disk(self, name: str) -> str | None:
-        return f"{self._folder}/{name}" if self._folder and is_local(self._folder) else None
-
-    @property
-    def _quoted_schema(self) -> str:
-        return ".".join(_quote(part.strip("`")) for part in str(self._schema).split("."))
-
-    def _table(self, name: str) -> str:
-        return f"{self._quoted_schema}.{name}"
-
-    @staticmethod
-    def _require_delta() -> None:
-        try:
-            spark_session().read.format("delta").load().schema  # noqa: B018
-        except Exception as error:  # with Delta, the complaint is only that there is no path
-            if "DATA_SOURCE_NOT_FOUND" in str(error) or "ClassNotFound" in str(error):
-                raise SparkrateError(_NO_DELTA) from None
+            if replace:
+                writer = writer.mode("overwrite").option("replaceWhere", _among([run_id]))
+            writer.save(f"{self._folder}/{name}")
+            if self._disk and not local.exists(f"{self._disk}/{name}"):
+                raise InputError(
+                    f"output: Spark wrote {self.label} to a disk that this process does not see. "
+                    "Give a URI, or {schema: catalog.schema}."
+                )
+        elif replace and frame.sparkSession.catalog.tableExists(self.in_sql(name)):
+            # Overwriting through `saveAsTable` would replace the table, and its properties.
+            table = frame.writeTo(self.in_sql(name)).option("mergeSchema", "true")
+            table.overwrite(F.col("run_id") == run_id)
+        else:
+            writer.saveAsTable(self.in_sql(name))
 
 
-def _writer(frame: DataFrame) -> DataFrameWriter:
-    writer = frame.write.format("delta").mode("append").partitionBy("run_id")
-    # Specs that share an output have different factors, so columns may be added.
-    return writer.options(mergeSchema="true", **local.PROPERTIES)
+def _among(run_ids: Collection[str]) -> str:
+    """Delta's DELETE takes no parameters, and in hexadecimal any id stays text."""
+    texts = (
+        f"'{each}'" if re.fullmatch(r"[\w.:+~-]+", each) else f"STRING(X'{each.encode().hex()}')"
+        for each in run_ids
+    )
+    return f"run_id IN ({', '.join(texts)})"
 
 
-def _quote(name: str) -> str:
-    return "`" + name.replace("`", "``") + "`"
+def _require_delta() -> None:
+    session = spark_session()
+    try:
+        session.read.format("delta").load().schema  # noqa: B018
+    except Exception as error:  # with Delta, the complaint is only that there is no path
+        if "DATA_SOURCE_NOT_FOUND" in str(error) or "ClassNotFound" in str(error):
+            raise SparkrateError(_NO_DELTA) from None

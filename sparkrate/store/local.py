@@ -7,7 +7,7 @@ write. Every function here gives up, with None or False, on a table that needs S
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -66,8 +66,31 @@ def count_rows(folder: str, run_id: str) -> int | None:
     return sum(pq.read_metadata(path).num_rows for path in paths)
 
 
-def write_rows(folder: str, rows: pa.Table, run_id: str) -> bool:
-    """Appends as Spark would: partitioned by run, and adding the columns that are new."""
+def run_ids(folder: str) -> set[str] | None:
+    if (table := _open(folder)) is None:
+        return None if exists(folder) else set()
+    return {file["partition.run_id"] for file in _files(table, None)}
+
+
+def delete_runs(folder: str, doomed: Collection[str]) -> bool:
+    if (table := _open(folder)) is None:
+        return not exists(folder)
+    if present := {file["partition.run_id"] for file in _files(table, None)} & set(doomed):
+        table.delete(_among(present))
+        _drop_checksum(folder)
+    return True
+
+
+def vacuum(folder: str) -> bool:
+    if (table := _open(folder)) is None:
+        return False
+    table.vacuum(dry_run=False, full=True)  # in full, to free what killed writes left
+    _drop_checksum(folder)
+    return True
+
+
+def write_rows(folder: str, rows: pa.Table, run_id: str, replace: bool = False) -> bool:
+    """Writes as Spark would: partitioned by run, and adding the columns that are new."""
     table = _open(folder)
     if not is_available() or (table is None and exists(folder)):
         return False
@@ -82,16 +105,25 @@ def write_rows(folder: str, rows: pa.Table, run_id: str) -> bool:
 
     schema = pa.schema(fields)
     rows = rows.rename_columns(schema.names).cast(schema)
+    how: dict[str, Any] = {"mode": "append"}
+    if table is None:
+        how["configuration"] = PROPERTIES
+    elif replace and _files(table, run_id):
+        how = {"mode": "overwrite", "predicate": _among([run_id])}
     write_deltalake(
         folder if table is None else table,
         rows.append_column("run_id", pa.repeat(run_id, len(rows))),
-        mode="append",
         schema_mode="merge",
         partition_by=["run_id"],
-        configuration=PROPERTIES if table is None else None,
+        **how,
     )
     _drop_checksum(folder)
     return True
+
+
+def _among(run_ids: Collection[str]) -> str:
+    texts = ("'" + each.replace("'", "''") + "'" for each in run_ids)
+    return f"run_id IN ({', '.join(texts)})"
 
 
 def _drop_checksum(folder: str) -> None:

@@ -3,28 +3,26 @@
 from __future__ import annotations
 
 import json
-import secrets
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import asdict, replace
-from datetime import UTC, datetime
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
 from sparkrate.errors import InputError, suggest
-from sparkrate.portfolio.ledger import Ledger
-from sparkrate.portfolio.source import Source, without_credentials
-from sparkrate.progress import Stages
 from sparkrate.rating.tariff import Tariff, check_format
-from sparkrate.spec.model import Spec
 from sparkrate.store.delta import Tables
-from sparkrate.version import FORMAT_VERSION, __version__
+from sparkrate.store.promotions import promoted
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
 
+PROMOTED = "promoted"  # stands for the id of the promoted fit
+_IN_BRIEF = (
+    *("run_id", "kind", "name", "tariff_run_id", "model", "started_at", "finished_at"),
+    *("rows_used", "rows_rejected", "format_version"),
+)
 _TEXT, _TIME = pa.string(), pa.timestamp("us", "UTC")
 _ACCOUNTS = [
     (f"{measure}_{account}", pa.int64() if measure == "rows" else pa.float64())
@@ -154,78 +152,32 @@ def contents(run: Run) -> Contents:
     return run._contents
 
 
-class Draft:
-    """A run under way."""
+def published(tables: Tables, strict: bool = True) -> list[dict[str, Any]]:
+    """The output's runs in brief, the latest first.
 
-    def __init__(self, tables: Tables, spec: Spec, kind: str) -> None:
-        self.started_at = datetime.now(UTC)
-        self.run_id = f"{self.started_at:%Y%m%d-%H%M%S}-{secrets.token_hex(3)}"
-        self.stages = Stages()
-        self._tables, self._spec, self._kind = tables, spec, kind
-        self._written: dict[str, list[str]] = {}
-
-    @contextmanager
-    def writing(self) -> Iterator[None]:
-        try:
-            yield
-        except Exception:
-            self._tables.discard(self._written, self.run_id)
-            raise
-
-    def write(self, frames: Mapping[str, DataFrame | pa.Table]) -> None:
-        self._written |= {name: list(frame.schema.names) for name, frame in frames.items()}
-        self._tables.append_all(frames, self.run_id)
-
-    def leave_empty(self, name: str, columns: list[str]) -> None:
-        """For a table that exists, and in which this run has no rows unless it writes some."""
-        self._written[name] = columns
-
-    def publish(
-        self, ledger: Ledger, sources: list[Source], summary: Mapping[str, Any], **facts: Any
-    ) -> Run:
-        accounts = {"read": ledger.read, "used": ledger.used, "rejected": ledger.rejected}
-        record = {
-            "kind": self._kind,
-            "name": self._spec.name,
-            "tariff_run_id": self.run_id,
-            "started_at": self.started_at,
-            "finished_at": datetime.now(UTC),
-            **{
-                f"{measure}_{account}": round(value) if measure == "rows" else value
-                for account, totals in accounts.items()
-                for measure, value in asdict(totals).items()
-            },
-            "stage_seconds": list(self.stages.seconds.items()),
-            "input_versions": list({source.label: source.version for source in sources}.items()),
-            "package_version": __version__,
-            "format_version": FORMAT_VERSION,
-            "spec": _as_json(self._spec),
-            "summary": json.dumps(
-                {**summary, "ledger": ledger.as_json(), "tables": self._written}, allow_nan=False
-            ),
-            **facts,
-        }
-        row = pa.Table.from_pylist([record], RUNS_SCHEMA)
-        self._tables.append("runs", row, self.run_id)
-        return Run(self._tables, {**record, "run_id": self.run_id})
+    `strict` is for those who would change the output: it refuses one that a newer format is in.
+    """
+    runs = tables.records("runs", columns=_IN_BRIEF)
+    for run in runs if strict else []:
+        check_format(run["format_version"], f"Run {run['run_id']} in {tables.label}")
+    return sorted(runs, key=lambda run: run["finished_at"], reverse=True)
 
 
 def find_run(tables: Tables, name: str, kind: str, run_id: str | None = None) -> Run:
     """The run with this id, or else the spec's latest of this kind."""
-    found = tables.records("runs", run_id or None)
-    if found := [each for each in found if run_id or (each["name"], each["kind"]) == (name, kind)]:
-        return Run(tables, max(found, key=lambda each: each["finished_at"]))
-    if run_id:
-        raise InputError(
-            f'{tables.label} has no run "{run_id}". `sparkrate show SPEC runs` lists them.'
-        )
+    if run_id == PROMOTED:
+        if not (stack := promoted(tables, name)):
+            raise InputError(f'"{name}" has no promoted tariff. Run `sparkrate promote` first.')
+        run_id = stack[-1]
+    elif not run_id:
+        run_id = latest_id(tables, published(tables, strict=False), name, kind)
+    if found := tables.records("runs", run_id):
+        return Run(tables, found[0])
+    raise InputError(f'{tables.label} has no run "{run_id}". `sparkrate runs SPEC` lists them.')
+
+
+def latest_id(tables: Tables, runs: list[dict[str, Any]], name: str, kind: str) -> str:
+    for run in runs:
+        if (run["name"], run["kind"]) == (name, kind):
+            return str(run["run_id"])
     raise InputError(f'{tables.label} has no {kind} of "{name}" yet. Run `sparkrate {kind}` first.')
-
-
-def _as_json(spec: Spec) -> str:
-    entries = spec.model_dump(mode="json", by_alias=True, exclude_unset=True)
-    sources = [(entries.get(section) or {}).get("source") for section in ("policies", "claims")]
-    for place in (entries["output"], *sources):
-        if place and place.get("path"):
-            place["path"] = without_credentials(place["path"])
-    return json.dumps(entries, ensure_ascii=False)

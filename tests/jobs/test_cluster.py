@@ -18,6 +18,7 @@ import yaml
 
 import sparkrate
 from sparkrate.runtime.jars import delta_jars
+from sparkrate.store.runs import contents
 from tests.support import ROOT, portfolio, spec_for
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="starts Spark's shell scripts")
@@ -54,19 +55,20 @@ class Cluster:
             f'#!/bin/sh\nPYTHONPATH="$PYTHONPATH:{libraries}" exec "{sys.executable}" -S "$@"\n'
         )
         self.python.chmod(0o755)
-        self.package = shutil.make_archive(folder / "sparkrate", "zip", ROOT, "sparkrate")
+        self.package = shutil.make_archive(folder / "environment", "gztar", ROOT, "sparkrate")
         with socket.create_server((LOOPBACK, 0)) as free:
             port = free.getsockname()[1]
         self.url = f"spark://{LOOPBACK}:{port}"
         local = ("--host", LOOPBACK, "--webui-port", 0)
+        start_class = SPARK_HOME / "bin" / "spark-class"
         master = self.start(
-            "master", "spark-class", "org.apache.spark.deploy.master.Master", *local, "--port", port
+            "master", start_class, "org.apache.spark.deploy.master.Master", *local, "--port", port
         )
         wait_for("ALIVE", folder / "master.log", master)
         size = ("--cores", 2, "--memory", "2g", "--work-dir", folder / "work")
         self.worker = self.start(
             "worker",
-            "spark-class",
+            start_class,
             "org.apache.spark.deploy.worker.Worker",
             *local,
             *size,
@@ -88,12 +90,12 @@ class Cluster:
             "PYSPARK_PYTHON": str(self.python),
         }
         log = self.cleanup.enter_context((self.folder / f"{name}.log").open("w"))
-        command = [str(each) for each in (SPARK_HOME / "bin" / script, *arguments)]
+        command = [str(each) for each in (script, *arguments)]
         process = psutil.Popen(command, cwd=self.folder, env=environment, stdout=log, stderr=log)
         self.cleanup.callback(stop, process)
         return process
 
-    def submit(self, job, *arguments, jars=True):
+    def submit(self, job, *arguments, jars=True, master=None):
         settings = {
             "spark.driver.host": LOOPBACK,
             "spark.ui.enabled": "false",
@@ -101,13 +103,14 @@ class Cluster:
             "spark.executor.memory": "1g",
             "spark.scheduler.minRegisteredResourcesRatio": 1,
             "spark.cores.max": 2,
+            "spark.locality.wait": 0,
             "spark.sql.shuffle.partitions": 2,
             "spark.databricks.delta.snapshotPartitions": 1,
         }
         flags = [part for key, value in settings.items() for part in ("--conf", f"{key}={value}")]
         flags += ["--jars", ",".join(map(str, delta_jars()))] if jars else []
-        flags += ["--master", self.url, "--py-files", self.package]
-        return self.start(job, "spark-submit", *flags, ROOT / "jobs" / f"{job}.py", *arguments)
+        flags += ["--master", master or self.url, ROOT / "jobs" / f"{job}.py"]
+        return self.start(job, ROOT / "jobs" / "submit.sh", self.package, *flags, *arguments)
 
     def finish(self, job, process, status=0):
         returned, log = process.wait(400), (self.folder / f"{job}.log").read_text()
@@ -138,7 +141,10 @@ def spec(tmp_path_factory):
 
 def test_a_fit_that_loses_an_executor_and_its_scores_equal_local_mode(spark, cluster, spec):
     unshipped = subprocess.run(
-        [cluster.python, "-c", "import numpy, sparkrate"], cwd=cluster.folder, capture_output=True
+        [cluster.python, "-c", "import numpy, sparkrate"],
+        cwd=cluster.folder,
+        env={},
+        capture_output=True,
     )
     assert b"No module named 'sparkrate'" in unshipped.stderr
 
@@ -155,7 +161,7 @@ def test_a_fit_that_loses_an_executor_and_its_scores_equal_local_mode(spark, clu
         "fit": sparkrate.fit(spec, overrides=here),
         "score": sparkrate.score(spec, overrides=here),
     }
-    assert sparkrate.open_run(spec).table("runs").first().mode == "distributed"
+    assert contents(sparkrate.open_run(spec)).record["mode"] == "distributed"
     for kind, table, order in [
         ("fit", "coefficients", ["model", "position"]),
         ("fit", "random_effects", ["level"]),
@@ -163,11 +169,12 @@ def test_a_fit_that_loses_an_executor_and_its_scores_equal_local_mode(spark, clu
         ("score", "scores", ["id"]),
     ]:
         runs = (sparkrate.open_run(spec, kind=kind), local[kind])
-        frames = [run.table(table).drop("run_id").orderBy(order).toPandas() for run in runs]
+        frames = [contents(run).rows(table).to_pandas() for run in runs]
+        frames = [frame.sort_values(order, ignore_index=True) for frame in frames]
         assert len(frames[0])
         pd.testing.assert_frame_equal(*frames, rtol=0, atol=1e-8)
 
 
 def test_without_deltas_jars_the_job_says_what_to_add(cluster, spec):
-    log = cluster.finish("fit", cluster.submit("fit", spec, jars=False), status=1)
+    log = cluster.finish("fit", cluster.submit("fit", spec, jars=False, master="local"), status=1)
     assert '--jars "$(sparkrate jars)"' in log

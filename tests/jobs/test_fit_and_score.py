@@ -172,8 +172,8 @@ def test_unseen_levels(spec, fitted, predicted):
 
 
 def test_a_run_without_its_row_in_runs_does_not_exist(spec, fitted):
-    Tables(load_spec(spec).output).append(
-        "tariffs", fitted.table("tariffs").drop("run_id"), "99-unfinished"
+    Tables(load_spec(spec).output).write(
+        {"tariffs": fitted.table("tariffs").drop("run_id")}, "99-unfinished"
     )
     assert sparkrate.open_run(spec).run_id == fitted.run_id
     with pytest.raises(sparkrate.InputError, match='no run "99-unfinished"'):

@@ -31,8 +31,7 @@ def test_the_two_writers_take_turns(tables, tmp_path, monkeypatch):
     wider = ROWS.rename_columns({"Zone": "zone"}).append_column("more", pa.array([1, 2]))
     assert local.write_rows(str(tmp_path / "100% é" / "ours"), ROWS.slice(0, 0), "empty")
     assert tables.read("ours").count() == 0
-    tables.append("ours", frame_of(ROWS).coalesce(1), "a")
-    tables.append("sparks", frame_of(ROWS).coalesce(1), "a")
+    tables.write(dict.fromkeys(("ours", "sparks"), frame_of(ROWS).coalesce(1)), "a")
     for name in ("ours", "sparks"):
         assert local.write_rows(str(tmp_path / "100% é" / name), wider, "b")
     ours, sparks = (DeltaTable(tmp_path / "100% é" / name) for name in ("ours", "sparks"))

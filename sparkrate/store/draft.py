@@ -1,0 +1,243 @@
+"""A run under way, and how it is published.
+
+A run notes itself in `attempts` before it writes anything else. That row tells pruning what is
+under way, and tells an attempt that another has taken its run id over.
+"""
+
+from __future__ import annotations
+
+import json
+import re
+import secrets
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import asdict
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING, Any
+
+import pyarrow as pa
+
+from sparkrate.errors import InputError, SparkrateError
+from sparkrate.portfolio.ledger import Ledger
+from sparkrate.portfolio.source import Source
+from sparkrate.progress import Stages
+from sparkrate.runtime.credentials import redacted, redacted_entries
+from sparkrate.spec.model import Spec
+from sparkrate.store.delta import Tables
+from sparkrate.store.locks import Busy
+from sparkrate.store.promotions import promoted
+from sparkrate.store.runs import PROMOTED, RUNS_SCHEMA, Contents, Run
+from sparkrate.store.views import ensure_views
+from sparkrate.version import FORMAT_VERSION, __version__
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame
+
+STAGED = "~"  # between a run id and a token: rows that wait to replace those of a published run
+_RUN_ID = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.:+-]{0,63}")
+_ATTEMPTS_SCHEMA = pa.schema(
+    [
+        *((name, pa.string()) for name in ("kind", "name", "tariff_run_id")),
+        ("started_at", pa.timestamp("us", "UTC")),
+        ("tables", pa.list_(pa.string())),
+    ]
+)
+
+
+def lock_name(run_id: str) -> str:
+    return f"run {run_id}"
+
+
+class Draft:
+    def __init__(self, tables: Tables, spec: Spec, kind: str, run_id: str | None = None) -> None:
+        if run_id is not None and (not _RUN_ID.fullmatch(run_id) or run_id == PROMOTED):
+            raise InputError(
+                f'"{run_id}" cannot be a run id. Use up to 64 letters, digits and _ . : + -, '
+                f'starting with a letter or a digit, and not the word "{PROMOTED}".'
+            )
+        self.started_at = datetime.now(UTC)
+        self.run_id = run_id or f"{self.started_at:%Y%m%d-%H%M%S}-{secrets.token_hex(3)}"
+        self.tariff_run_id = self.run_id
+        self.stages = Stages()
+        self._tables, self._spec, self._kind = tables, spec, kind
+        self._may_be_retry = run_id is not None
+        self._lock = ExitStack()
+        self._columns: dict[str, list[str]] = {}  # of each table that the run has
+        self._written: set[str] = set()
+        self._noted: set[str] = set()  # the tables that its row in `attempts` names
+        self._inherited: set[str] = set()  # the tables in which earlier attempts may have rows
+        self._staging_id: str | None = None
+        self._waiting: dict[str, pa.Table | None] = {}  # None for rows under the staging id
+        self._is_publishing = False
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        with self._lock:
+            if self._may_be_retry:  # a refusal should come before the work
+                self._take_lock()
+                self._look_back()
+            try:
+                yield
+            except Exception:
+                with suppress(Exception):  # unpublished rows do no harm, so this may fail too
+                    self._discard()
+                raise
+
+    def write(self, frames: Mapping[str, DataFrame | pa.Table]) -> None:
+        self._columns |= {name: list(frame.schema.names) for name, frame in frames.items()}
+        self._note()
+        self._written |= set(frames)
+        if self._staging_id is None:
+            self._write(frames)
+            return
+        large = {name: each for name, each in frames.items() if not isinstance(each, pa.Table)}
+        self._waiting |= {name: None if name in large else each for name, each in frames.items()}
+        self._tables.write(large, self._staging_id)
+
+    def leave_empty(self, name: str, columns: list[str]) -> None:
+        """For a table that exists, and in which this run has no rows unless it writes some."""
+        self._columns[name] = columns
+
+    def publish(
+        self, ledger: Ledger, sources: list[Source], summary: Mapping[str, Any], **facts: Any
+    ) -> Run:
+        record = self._record(ledger, sources, summary) | redacted_entries(facts)
+        self._check_ownership()
+        # From here nothing is tidied away: a commit that reports a failure may have been made.
+        self._is_publishing = True
+        if self._staging_id is not None:
+            self._swap(self._staging_id)
+        for name in sorted(self._inherited - self._written):
+            self._tables.delete(name, [self.run_id])
+        record["finished_at"] = datetime.now(UTC)
+        self._write({"runs": pa.Table.from_pylist([record], RUNS_SCHEMA)})
+        if self._staging_id is not None:
+            with suppress(Exception):
+                self._drop_staged(self._staging_id)
+        ensure_views(self._tables, list(self._columns))
+        return Run(self._tables, {**record, "run_id": self.run_id})
+
+    def _write(self, frames: Mapping[str, DataFrame | pa.Table]) -> None:
+        if self._may_be_retry:
+            self._tables.write(frames, self.run_id, True, self._check_ownership)
+        else:
+            self._tables.write(frames, self.run_id)
+
+    def _take_lock(self) -> None:
+        try:
+            self._lock.enter_context(self._tables.lock(lock_name(self.run_id), patience=1))
+        except Busy:
+            raise SparkrateError(
+                f'Run "{self.run_id}" is under way in another process. Wait for it, or stop it.'
+            ) from None
+
+    def _look_back(self) -> None:
+        """Finds what earlier attempts have left, and whether this one may replace it."""
+        runs = self._tables.records("runs", self.run_id)
+        attempts = self._tables.records("attempts", self.run_id)
+        for earlier in runs + attempts:
+            if (earlier["kind"], earlier["name"]) != (self._kind, self._spec.name):
+                raise InputError(
+                    f'The run id "{self.run_id}" belongs to a {earlier["kind"]} of '
+                    f'"{earlier["name"]}" in {self._tables.label}. Choose another.'
+                )
+        if any(each["started_at"] > self.started_at for each in attempts):
+            raise self._taken_over()
+        self._inherited |= {name for each in attempts for name in each["tables"]}
+        if runs:
+            self._refuse_if_promoted()
+            self._inherited |= set(Contents(self._tables, runs[0]).summary["tables"])
+            self._staging_id = f"{self.run_id}{STAGED}{secrets.token_hex(3)}"
+
+    def _refuse_if_promoted(self) -> None:
+        if self._kind == "fit" and self.run_id in promoted(self._tables, self._spec.name)[-2:]:
+            raise InputError(
+                f'Run "{self.run_id}" is the promoted tariff, or the one that a rollback returns '
+                "to, so it cannot be replaced. Choose another run id."
+            )
+
+    def _note(self) -> None:
+        if self._noted >= set(self._columns):
+            return
+        is_first = not self._noted
+        if not is_first:
+            self._check_ownership()
+        elif self._may_be_retry:
+            self._look_back()
+        else:
+            self._take_lock()
+        self._noted = self._inherited | set(self._columns)
+        row = {
+            "kind": self._kind,
+            "name": self._spec.name,
+            "tariff_run_id": self.tariff_run_id,
+            "started_at": self.started_at,
+            "tables": sorted(self._noted),
+        }
+        rows = pa.Table.from_pylist([row], _ATTEMPTS_SCHEMA)
+        self._tables.write({"attempts": rows}, self.run_id, self._may_be_retry or not is_first)
+
+    def _check_ownership(self) -> None:
+        attempts = self._tables.records("attempts", self.run_id, ["started_at"])
+        if [each["started_at"] for each in attempts] != [self.started_at]:
+            raise self._taken_over()
+
+    def _taken_over(self) -> SparkrateError:
+        return SparkrateError(
+            f'Run "{self.run_id}" was started again elsewhere, or pruned, while this attempt was '
+            "under way. This attempt has published nothing."
+        )
+
+    def _swap(self, staging_id: str) -> None:
+        """Withdraws the published run only now that all its successor's rows are worked out."""
+        frames: dict[str, DataFrame | pa.Table] = {}
+        for name, rows in self._waiting.items():
+            if rows is None:
+                stored = self._tables.read(name)
+                assert stored is not None
+                own = stored.where(stored["run_id"] == staging_id)
+                rows = own.select(*(f"`{column}`" for column in self._columns[name]))
+            frames[name] = rows
+        self._refuse_if_promoted()
+        self._tables.delete("runs", [self.run_id])
+        self._write(frames)
+
+    def _drop_staged(self, staging_id: str) -> None:
+        for name in (name for name, rows in self._waiting.items() if rows is None):
+            self._tables.delete(name, [staging_id])
+
+    def _discard(self) -> None:
+        if self._is_publishing or not self._noted:
+            return
+        if self._staging_id is not None:
+            self._drop_staged(self._staging_id)
+        self._check_ownership()
+        if self._staging_id is None:
+            for name in sorted(self._inherited | self._written):
+                self._tables.delete(name, [self.run_id])
+        self._tables.delete("attempts", [self.run_id])
+
+    def _record(
+        self, ledger: Ledger, sources: list[Source], summary: Mapping[str, Any]
+    ) -> dict[str, Any]:
+        accounts = {"read": ledger.read, "used": ledger.used, "rejected": ledger.rejected}
+        spec = self._spec.model_dump(mode="json", by_alias=True, exclude_unset=True)
+        return {
+            "kind": self._kind,
+            "name": self._spec.name,
+            "tariff_run_id": self.tariff_run_id,
+            "started_at": self.started_at,
+            **{
+                f"{measure}_{account}": round(value) if measure == "rows" else value
+                for account, totals in accounts.items()
+                for measure, value in asdict(totals).items()
+            },
+            "stage_seconds": list(self.stages.seconds.items()),
+            "input_versions": list({redacted(s.label): s.version for s in sources}.items()),
+            "package_version": __version__,
+            "format_version": FORMAT_VERSION,
+            "spec": json.dumps(redacted_entries(spec), ensure_ascii=False),
+            "summary": json.dumps(
+                {**summary, "ledger": ledger.as_json(), "tables": self._columns}, allow_nan=False
+            ),
+        }

@@ -1,0 +1,46 @@
+"""Views of each spec's latest complete runs, for SQL and BI users.
+
+They choose the run through `runs` when they are read, so all of them move on in one commit and
+none is ever rewritten. That also keeps the rights that were granted on them.
+"""
+
+from collections.abc import Iterable
+
+from sparkrate.progress import log
+from sparkrate.runtime.catalog import quoted, quoted_schema, table_names
+from sparkrate.runtime.credentials import redacted
+from sparkrate.runtime.session import spark_session
+from sparkrate.store.delta import Tables
+
+
+def ensure_views(tables: Tables, names: Iterable[str]) -> None:
+    """The run is published by now, so a failure is only a warning, and the next run tries again."""
+    if (schema := tables.views_schema) is None:
+        return
+    try:
+        present = table_names(schema)
+        for name in dict.fromkeys(["runs", *names]):
+            if f"current_{name}" not in present and tables.read(name) is not None:
+                view = f"{quoted_schema(schema)}.{quoted(f'current_{name}')}"
+                spark_session().sql(
+                    f"CREATE VIEW IF NOT EXISTS {view} WITH SCHEMA EVOLUTION "
+                    f"AS {_query(tables, name)}"
+                )
+    except Exception as error:
+        reason = redacted(str(error).partition("\n")[0])
+        log.warning("The current views in schema %s were not all made: %s", schema, reason)
+
+
+def _query(tables: Tables, name: str) -> str:
+    table = tables.in_sql(name)
+    if name == "promotions":
+        return (
+            "SELECT name, max_by(tariff_run_id, struct(number, changed_at)) AS tariff_run_id, "
+            f"max(changed_at) AS changed_at FROM {table} GROUP BY name"
+        )
+    latest = (
+        "SELECT name, kind, max_by(run_id, finished_at) AS run_id "
+        f"FROM {tables.in_sql('runs')} WHERE kind IN ('fit', 'score') GROUP BY name, kind"
+    )
+    whose = "" if name == "runs" else "latest.name AS spec_name, latest.kind AS run_kind, "
+    return f"SELECT {whose}t.* FROM {table} t JOIN ({latest}) latest ON t.run_id = latest.run_id"
