@@ -14,7 +14,7 @@ SAMPLE_ROWS = 2_000
 TOTAL_LABELS = ("total", "totals", "total:", "grand total", "sum")
 CURRENCY_SIGNS = "$€£¥"
 MAY_BE_THOUSANDS = r"-?[1-9]\d{0,2}[.,]\d{3}"
-_DRESSING = re.compile(rf"[{CURRENCY_SIGNS}()\s\u2212-]|(?<=\d)['\u2019](?=\d{{3}})")
+_DRESSING = re.compile(rf"[{CURRENCY_SIGNS}()\u2212-]|(?<![.,])\s|(?<=\d)['\u2019](?=\d{{3}})")
 
 Rows = Sequence[Sequence[str]]
 
@@ -47,7 +47,7 @@ def decimal_marks(fields: Iterable[str]) -> set[str]:
     marks = set()
     for mark, other in (".,", ",."):
         grouped = rf"[1-9]\d{{0,2}}(\{other}\d{{3}})+"
-        number = re.compile(rf"(\d+|{grouped})\{mark}\d+([eE]\+?\d+)?|{grouped}")
+        number = re.compile(rf"(\d+|{grouped})\{mark}\d+([eE]\+?\d+)?")
         if any(map(number.fullmatch, sure)):
             marks.add(mark)
     return marks

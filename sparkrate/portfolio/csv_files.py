@@ -62,7 +62,7 @@ def open_csv(files: list[DataFile], options: Input, label: str, section: str) ->
         return reduce(lambda left, right: left.unionByName(right), frames)
 
     size = sum(file.text_size for file in files)
-    doubt = decimal is None and (first.delimiter != "," or "," in marks)
+    doubt = decimal is None and first.delimiter != ","
     return Source(
         label,
         columns,

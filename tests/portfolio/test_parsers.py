@@ -63,6 +63,10 @@ def test_a_number_never_suggests_the_other_decimal_mark(draw, decimal):
     assert clues.decimal_marks([*texts, f"1 234{decimal}5 €"]) == {decimal}
 
 
+def test_codes_and_lists_suggest_no_decimal_mark():
+    assert not clues.decimal_marks(["123.456.789", "1, 5", "31.01.2024", "1,5-2", "1,234"])
+
+
 @pytest.mark.parametrize(
     ("dates", "own_forms"),
     [
