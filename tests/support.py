@@ -10,10 +10,11 @@ import pytest
 
 from sparkrate.engine.selection import fit_candidates
 from sparkrate.portfolio.inputs import Inputs
-from sparkrate.portfolio.portfolio import read_portfolio
+from sparkrate.portfolio.reading import read_portfolio
 from sparkrate.progress import Stages
 from sparkrate.runtime.dataset import Workspace
 from sparkrate.spec.load import load_spec
+from sparkrate.stats.likelihood import Point
 
 ROOT = Path(__file__).resolve().parent.parent
 SHARED = ROOT.parent / "shared"
@@ -82,6 +83,17 @@ def contest(spec, policies=None):
     loaded, workspace = load_spec(spec), Workspace()
     with workspace.cleanup:
         return fit_candidates(loaded, read_portfolio(Inputs(loaded, policies), workspace), Stages())
+
+
+def differences(likelihood, dataset, at, fold=None):
+    """The gradient and the information, by central differences."""
+    up, down = (
+        likelihood.evaluate(dataset, [Point(at + step, fold) for step in size * np.eye(len(at))])
+        for size in (1e-5, -1e-5)
+    )
+    pairs = list(zip(up, down, strict=True))
+    slope = [(u.log_likelihood - d.log_likelihood) / 2e-5 for u, d in pairs]
+    return np.array(slope), np.array([(d.gradient - u.gradient) / 2e-5 for u, d in pairs])
 
 
 def estimates(model):

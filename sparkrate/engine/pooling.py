@@ -11,7 +11,6 @@ from sparkrate.portfolio.factors import largest
 from sparkrate.portfolio.levels import MISSING, Factor
 from sparkrate.portfolio.portfolio import Portfolio
 from sparkrate.stats.block import Floats, Integers
-from sparkrate.stats.restriction import HELD, Restriction
 
 
 def pools(factor: Factor, exposure: Floats, claims: Floats) -> Integers:
@@ -32,25 +31,14 @@ def pools(factor: Factor, exposure: Floats, claims: Floats) -> Integers:
     return np.where(exposure > 0, pool, pool[factor.base])
 
 
-def restriction_of(portfolio: Portfolio, terms: Sequence[str], fold: int | None) -> Restriction:
-    """A free intercept, and a free parameter for each pool but that of the base level."""
-    parts = [Restriction(np.zeros(1, int))]
-    for term in terms:
-        factor = portfolio.factors[term]
-        pool = pools(factor, *portfolio.experience[term].without(fold))
-        is_base = pool == pool[factor.base]
-        free = np.full(len(factor), HELD)
-        free[~is_base] = np.unique(pool[~is_base], return_inverse=True)[1]
-        parts.append(Restriction(free))
-    return Restriction.join(parts)
-
-
 def pooling_warnings(portfolio: Portfolio, terms: Sequence[str]) -> list[str]:
     warnings = []
     for term in terms:
         factor = portfolio.factors[term]
         if len(factor) == 1:
             warnings.append(f'{term} has the one level "{factor.levels[0]}", so it is dropped.')
+        if factor.values is not None:
+            continue
         pool = pools(factor, *portfolio.experience[term].without(None))
         moved = np.flatnonzero(pool != np.arange(len(factor)))
         for target in np.unique(pool[moved]):

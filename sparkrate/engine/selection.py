@@ -1,121 +1,153 @@
-"""Fits every candidate, cross-validates them, and selects one."""
+"""Fits every candidate, cross-validates them, and selects one for each target."""
 
 from __future__ import annotations
 
 import operator
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
-from sparkrate.engine.estimators import Estimator, estimator_for
-from sparkrate.engine.glm import Glm
-from sparkrate.engine.model import FittedModel, describe
+from sparkrate.engine.description import describe
+from sparkrate.engine.estimator import Estimator
+from sparkrate.engine.feasibility import check_sizes, usable_folds
+from sparkrate.engine.model import FittedModel
 from sparkrate.engine.pooling import pooling_warnings
+from sparkrate.engine.tuning import Tuner
+from sparkrate.engine.workshop import Validation, Workshop, loss_of, validate
 from sparkrate.errors import InputError, SparkrateError, counted
+from sparkrate.portfolio.books import book_of
 from sparkrate.portfolio.portfolio import Portfolio
 from sparkrate.progress import Stages
 from sparkrate.runtime.dataset import LocalDataset
 from sparkrate.runtime.session import on_one_machine, running_session
 from sparkrate.runtime.spark_dataset import SparkDataset
+from sparkrate.spec.candidates import OTHER_CLAIMS, Candidate, Target
 from sparkrate.spec.model import Spec
-from sparkrate.stats.likelihood import Errors
+from sparkrate.stats.folds import Fold
+from sparkrate.stats.measures import Yardstick
 
-MOST_PARAMETERS = 5_000
 # Folds go to Spark, a partition each, when the data is small enough to ship and they would
 # take the driver longer than this. Otherwise all folds share each pass.
 SHIPPED_BYTES = 2**25
 SECONDS_WORTH_A_JOB = 5.0
+# The power of the deviance by which burning costs, and whole premiums, are compared.
+COST_POWER = 1.5
 
-FoldErrors = dict[tuple[str, int], Errors | None]  # None where the fold did not converge
 
-
-@dataclass(frozen=True)
+@dataclass
 class Contest:
-    models: dict[str, FittedModel]
-    selected: FittedModel
-    metric: str  # of cross-validation, or "aic" where there was none
-    warnings: list[str]
+    models: dict[str, FittedModel] = field(default_factory=dict)
+    winners: dict[Target, FittedModel] = field(default_factory=dict)
+    metrics: dict[Target, str] = field(default_factory=dict)  # "aic" where there were no folds
+    books: dict[Target, Portfolio] = field(default_factory=dict)
+    estimators: dict[str, Estimator] = field(default_factory=dict)
+    trials: list[dict[str, Any]] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def selected(self) -> FittedModel:
+        """That of the first target: as a rule, the frequency."""
+        return next(iter(self.winners.values()))
+
+    def is_selected(self, model: FittedModel) -> bool:
+        return self.winners[model.candidate.target] is model
 
 
 def fit_candidates(spec: Spec, portfolio: Portfolio, stages: Stages) -> Contest:
     check_sizes(spec, portfolio)
-    folds, warnings = usable_folds(spec, portfolio)
-    glms: dict[tuple[tuple[str, ...], int], Glm] = {}
-    estimators, started = {}, time.perf_counter()
-    for name, candidate in spec.candidates.items():
+    contest = Contest()
+    for target in dict.fromkeys(each.target for each in spec.candidates.values()):
+        if (book := book_of(portfolio, spec, target)) is not None:
+            own = {name: each for name, each in spec.candidates.items() if each.target == target}
+            contest.books[target] = book
+            _compete(spec, target, own, contest, stages)
+        elif target.claim_type != OTHER_CLAIMS:
+            wanted = "claim" if target.section == "frequency" else "claim with an amount above 0"
+            of_type = f' of type "{target.claim_type}"' if target.claim_type else ""
+            raise InputError(f"{target.section}: there is no {wanted}{of_type} to fit to.")
+    _check_types(spec, portfolio, contest)
+    contest.warnings = list(dict.fromkeys(contest.warnings))
+    return contest
+
+
+def _compete(
+    spec: Spec,
+    target: Target,
+    candidates: Mapping[str, Candidate],
+    contest: Contest,
+    stages: Stages,
+) -> None:
+    book, validation = contest.books[target], spec.validation
+    folds, warnings = usable_folds(spec, book)
+    metric = validation.metric if validation and folds else "aic"
+    metric = "deviance" if (metric, target.section) == ("pinball", "frequency") else metric
+    workshop = Workshop(book, _yardstick(spec, target, candidates))
+    tuner, estimators, seconds = Tuner(spec, workshop, folds, metric), {}, 0.0
+    bases = {name: factor.base for name, factor in spec.factors.items()}
+    for name, candidate in candidates.items():
         with stages(f"Fitting {name}"):
-            own = {}
-            for part, terms in candidate.terms_by_part.items():
-                if (key := (tuple(terms), candidate.max_iterations)) not in glms:
-                    glms[key] = Glm(portfolio, *key)
-                own[part] = glms[key]
-            estimators[name] = estimator_for(candidate)(portfolio, candidate, own)
-    seconds = time.perf_counter() - started
-
-    converged = {name: each for name, each in estimators.items() if each.solution.converged}
-    with stages("Measuring the fits"):
-        errors = {name: each.errors([each.solution], [None])[0] for name, each in converged.items()}
-        models = {name: describe(name, each, errors.get(name)) for name, each in estimators.items()}
+            tuned, started = tuner.tuned(name, candidate), time.perf_counter()
+            estimators[name] = workshop.fit(name, tuned)
+            seconds += time.perf_counter() - started
+            contest.models[name] = describe(name, estimators[name], bases)
+    models = [contest.models[name] for name in candidates]
     if folds:
-        with stages(f"Cross-validating on {len(folds)} folds"):
-            by_fold = _cross_validate(converged, folds, portfolio, seconds)
-        for name in converged:
-            _record_folds(models[name], {portfolio.folds[f]: by_fold[name, f] for f in folds})
+        usable = {name: each for name, each in estimators.items() if each.is_usable}
+        with stages(f"Cross-validating {target} on {counted(len(folds), 'fold')}"):
+            for name, by_fold in _cross_validate(usable, folds, book, seconds).items():
+                _record_folds(contest.models[name], book, folds, by_fold)
 
-    metric = spec.validation.metric if spec.validation and folds else "aic"
-    terms = [name for name in portfolio.factors if name in spec.terms]
-    warnings += pooling_warnings(portfolio, terms)
-    warnings += [warning for model in models.values() for warning in model.warnings]
-    return Contest(models, _select(list(models.values()), metric), metric, warnings)
-
-
-def check_sizes(spec: Spec, portfolio: Portfolio) -> None:
-    for name, candidate in spec.frequency.items():
-        factors = [portfolio.factors[term] for term in candidate.terms + candidate.zero_terms]
-        if (size := sum(map(len, factors))) > MOST_PARAMETERS:
-            widest = max(factors, key=len)
-            raise InputError(
-                f"frequency.{name} has {size:,} levels in its terms, and the limit is "
-                f"{MOST_PARAMETERS:,}. {widest.name} has {len(widest):,}: give it bands, group its "
-                f"values, or move it to random: {{{widest.name}: gamma}}."
-            )
+    used = {
+        f for each in candidates.values() for term in each.all_terms for f in spec.factors_of(term)
+    }
+    pooled = pooling_warnings(book, [name for name in book.factors if name in used])
+    contest.warnings += warnings + [
+        each if target == ("frequency", None) else f"{target}: {each}" for each in pooled
+    ]
+    contest.warnings += [warning for model in models for warning in model.warnings]
+    contest.winners[target], contest.metrics[target] = _select(models, metric), metric
+    contest.estimators |= estimators
+    contest.trials += tuner.trials
 
 
-def usable_folds(spec: Spec, portfolio: Portfolio) -> tuple[list[int], list[str]]:
-    """The folds to validate on, and a warning if they are not those that were asked for."""
-    if spec.validation is None:
-        return [], []
-    folds = [fold for fold, exposure in enumerate(portfolio.by_fold.exposure[0]) if exposure > 0]
-    if (portfolio.by_fold.claims[0] > 0).sum() < 2:
-        return [], [
-            "All claims are in one fold, which leaves none to train on. There is no "
-            "cross-validation, and AIC selects the model."
-        ]
-    asked = len(portfolio.folds) if spec.validation.column else spec.validation.folds
-    warnings = []
-    if len(folds) < asked:
-        warnings.append(
-            f"There are too few policies for {asked} folds. Cross-validation uses the "
-            f"{len(folds)} that have exposure."
-        )
-    if not spec.validation.column and not spec.policies.id:
-        warnings.append(
-            "Without policies.id, folds follow the order and partitioning of the rows. Name an id "
-            "to get the same validation errors everywhere."
-        )
-    return folds, warnings
+def _yardstick(spec: Spec, target: Target, candidates: Mapping[str, Candidate]) -> Yardstick:
+    """The pinball loss is slow, so it is taken only where a tau is given or asked for."""
+    validation, is_cost = spec.validation, target.section == "burning_cost"
+    taus = [validation.tau] if validation else []
+    taus += [each.tau for each in candidates.values()]
+    taus += [0.99 if is_cost else 0.75] if validation and validation.metric == "pinball" else []
+    tau = next((each for each in taus if each), None) if validation else None
+    return Yardstick(COST_POWER if is_cost else 2.0, tau, is_cost)
+
+
+def _check_types(spec: Spec, portfolio: Portfolio, contest: Contest) -> None:
+    """No claim may be left out of a section that goes by type."""
+    for section in {target.section for target in contest.winners if target.claim_type}:
+        for kind in spec.claim_types:
+            target = Target(section, kind)
+            if target not in contest.winners and (book := book_of(portfolio, spec, target)):
+                raise InputError(
+                    f"{section}: {counted(book.sums['claim_count'], 'claim')} of "
+                    f"{'other types' if kind == OTHER_CLAIMS else f'type {kind}'} had no model. "
+                    "Add a candidate without claim_type, which stands for every such type."
+                )
 
 
 def _cross_validate(
-    estimators: Mapping[str, Estimator], folds: list[int], portfolio: Portfolio, seconds: float
-) -> FoldErrors:
+    estimators: Mapping[str, Estimator], folds: list[Fold], book: Portfolio, seconds: float
+) -> dict[str, Validation]:
     spark = running_session()
-    if spark is None or not _worth_shipping(portfolio, seconds * len(folds)):
-        return _validate(estimators, folds)
-    by_fold = SparkDataset.of_tasks(
-        spark, folds, lambda fold: [_validate(estimators, [fold])], portfolio.cells.workspace
-    )
-    return by_fold.reduce(lambda errors: errors, operator.or_)
+    if spark is None or not _worth_shipping(book, seconds * len(folds)):
+        return {name: validate(each, folds) for name, each in estimators.items()}
+
+    def of_fold(fold: Fold) -> list[dict]:
+        return [{(name, fold): validate(each, [fold]) for name, each in estimators.items()}]
+
+    tasks = SparkDataset.of_tasks(spark, folds, of_fold, book.cells.workspace)
+    found = tasks.reduce(lambda results: results, operator.or_)
+    by_name = {name: [found[name, fold] for fold in folds] for name in estimators}
+    return {name: [each[0] for each in own] if all(own) else None for name, own in by_name.items()}
 
 
 def _worth_shipping(portfolio: Portfolio, seconds: float) -> bool:
@@ -127,38 +159,31 @@ def _worth_shipping(portfolio: Portfolio, seconds: float) -> bool:
     return sum(block.nbytes for block in blocks.items) <= SHIPPED_BYTES
 
 
-def _validate(estimators: Mapping[str, Estimator], folds: Sequence[int]) -> FoldErrors:
-    results: FoldErrors = {}
-    for name, estimator in estimators.items():
-        solutions = estimator.fit_folds(folds)
-        if all(solution.converged for solution in solutions):
-            errors = estimator.errors(solutions, folds)
-            results |= {(name, fold): each for fold, each in zip(folds, errors, strict=True)}
-        else:
-            results |= {(name, fold): None for fold in folds}
-    return results
-
-
-def _record_folds(model: FittedModel, by_fold: Mapping[str, Errors | None]) -> None:
-    model.fold_errors = {fold: errors for fold, errors in by_fold.items() if errors is not None}
-    if len(model.fold_errors) < len(by_fold):
-        model.converged, model.fold_errors = False, {}
+def _record_folds(
+    model: FittedModel, book: Portfolio, folds: Sequence[Fold], by_fold: Validation
+) -> None:
+    if by_fold is None:
+        model.converged = False
         model.warnings.append(
             f"{model.name}: did not converge on every fold, so it cannot be selected. Use fewer "
             "terms, or fewer levels."
         )
+        return
+    for fold, (errors, rates) in zip(folds, by_fold, strict=True):
+        model.fold_errors[book.folds[fold.number]], model.fold_rates[fold.number] = errors, rates
 
 
 def _select(models: list[FittedModel], metric: str) -> FittedModel:
     """The lowest error wins. Within rounding error, the simpler model, then the earlier one."""
-    scores = {
-        model.name: (model.statistics["aic"] if metric == "aic" else model.cv_error(metric)) or 0.0
-        for model in models
-        if model.converged
-    }
-    if not scores:
+
+    def loss(model: FittedModel) -> float:
+        aic = model.statistics["aic"] if model.likelihood_compares else None
+        return loss_of(aic if metric == "aic" else model.cv_error(metric), metric)
+
+    losses = {model.name: loss(model) for model in models if model.converged}
+    if not losses:
         reasons = "\n".join(f"  {model.warnings[-1]}" for model in models)
         raise SparkrateError(f"Of {counted(len(models), 'candidate')}, none converged:\n{reasons}")
-    best = min(scores.values())
-    tied = [m for m in models if m.converged and scores[m.name] <= best + 1e-10 * abs(best)]
+    best = min(losses.values())
+    tied = [m for m in models if m.converged and losses[m.name] <= best + 1e-10 * abs(best)]
     return min(tied, key=lambda model: model.free_parameters)

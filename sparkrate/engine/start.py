@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from sparkrate.engine.formula import Layout
 from sparkrate.engine.pooling import pools
-from sparkrate.portfolio.portfolio import Portfolio
 from sparkrate.stats.block import Floats, Integers
 
 # Below this many cells, a pass is too quick to be worth saving.
@@ -15,8 +15,14 @@ RAKING_FROM_CELLS = 500_000
 SWEEPS = 8
 
 
-def poisson_start(portfolio: Portfolio, terms: Sequence[str]) -> Floats:
+def poisson_start(layout: Layout) -> Floats:
     """Each factor's one-way relativities, corrected in a large portfolio for their overlap."""
+    portfolio, predictor = layout.portfolio, layout.predictor
+    terms = [
+        name
+        for name in layout.formula.terms
+        if name in portfolio.factors and not predictor.terms[name].curves
+    ]
     factors = [portfolio.factors[term] for term in terms]
     overall = portfolio.sums["claim_count"] / portfolio.sums["exposure"]
     pool_of: list[Integers] = []
@@ -42,8 +48,11 @@ def poisson_start(portfolio: Portfolio, terms: Sequence[str]) -> Floats:
 
     logs = [np.log(each)[pool] for each, pool in zip(relativities, pool_of, strict=True)]
     bases = [each[factor.base] for each, factor in zip(logs, factors, strict=True)]
-    against_base = [each - base for each, base in zip(logs, bases, strict=True)]
-    return np.concatenate([[np.log(overall) + sum(bases)], *against_base])
+    start = np.zeros(predictor.size)
+    start[0] = np.log(overall) + sum(bases)
+    for term, each, base in zip(terms, logs, bases, strict=True):
+        start[predictor.columns[term]] = each - base
+    return start
 
 
 def _rake(

@@ -2,29 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from math import isfinite
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pyarrow as pa
 
+from sparkrate.adequacy.tables import adequacy_tables
 from sparkrate.engine.selection import Contest, fit_candidates
-from sparkrate.errors import counted
+from sparkrate.errors import InputError, counted
+from sparkrate.pipeline.digest import candidates_of, finite_rows, means_of, mix_of
+from sparkrate.pipeline.predicting import check_prediction, predict
 from sparkrate.portfolio.inputs import Inputs
 from sparkrate.portfolio.ledger import Ledger
-from sparkrate.portfolio.portfolio import Portfolio, read_portfolio
+from sparkrate.portfolio.portfolio import Portfolio
+from sparkrate.portfolio.reading import read_portfolio
 from sparkrate.progress import Stages
-from sparkrate.rating.effects import experience_effects, factor_effects
+from sparkrate.rating.assembly import rating_of
+from sparkrate.rating.effects import factor_effects
+from sparkrate.rating.impact import impact_tables
+from sparkrate.rating.own_effects import fitted_effects, union, with_credibility
 from sparkrate.rating.portfolio_scale import scale_for
+from sparkrate.rating.premium import price
 from sparkrate.rating.ranking import Ranking
 from sparkrate.rating.risk_classes import cut_points, describe_classes
+from sparkrate.rating.scale_study import scale_tables
 from sparkrate.rating.scoring import Rating
 from sparkrate.rating.tariff import Tariff
 from sparkrate.runtime.dataset import Workspace
 from sparkrate.runtime.session import frame_of
+from sparkrate.spec.model import Spec
 from sparkrate.store import results
+from sparkrate.store.delta import Tables
+from sparkrate.store.runs import find_run
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
@@ -41,109 +50,158 @@ class Built:
 
 
 def build(inputs: Inputs, workspace: Workspace, stages: Stages) -> Built:
-    loaded = inputs.spec
+    spec = inputs.spec
+    earlier = _earlier_rating(spec)
     with stages("Reading the portfolio"):
-        portfolio = read_portfolio(inputs, workspace)
-    contest = fit_candidates(loaded, portfolio, stages)
-    rating = Rating.of(contest.selected, portfolio.factors, inputs)
-    warnings = portfolio.warnings + contest.warnings
-
-    with stages("Ranking and classing"):
-        ranking = Ranking.of(portfolio, inputs, rating)
-        frames, classes = {"cells": ranking.cells_table()}, []
-        if (rules := loaded.risk_classes) is not None:
-            bins = ranking.bins()
-            cuts = cut_points(bins, rules.count, rules.method)
-            rating, classes = replace(rating, class_cuts=cuts), describe_classes(bins, cuts)
-            frames["risk_classes"] = ranking.ranking_table(cuts)
-            warnings += _too_few_classes(len(classes), rules.count)
-
-    scale = None
-    if (steps := loaded.bonus_malus) is not None:
-        with stages("Working out the bonus-malus scale"):
-            found = scale_for(portfolio, contest.selected, steps)
-        start = steps.levels - 1 if steps.start is None else steps.start
-        scale = {"rules": {**dict(steps), "start": start}, **vars(found)}
-        warnings += found.warnings
-
-    stored_scale = _without_infinity(scale)
-    unseen, missing = loaded.scoring.unseen_levels, loaded.policies.missing
-    tariff = Tariff(loaded.name, contest.selected.name, rating, missing, unseen, stored_scale)
-    frames["rejects"] = inputs.rejects(portfolio.ledger)
-    frames["random_effects"] = _random_effects(contest, portfolio, inputs)
-    tables = frames | _small_tables(contest, scale, tariff)
-    summary = {
-        "metric": contest.metric,
-        "candidates": _candidates(contest),
-        "classes": classes,
-        "class_method": loaded.risk_classes.method if loaded.risk_classes else None,
-        "bonus_malus": stored_scale,
-    }
-    return Built(tariff, tables, summary, warnings, portfolio.ledger, portfolio.mode)
+        portfolio = read_portfolio(inputs, workspace, rows_wanted=spec.adequacy)
+    check_prediction(spec, portfolio)
+    contest = fit_candidates(spec, portfolio, stages)
+    with stages("Building the tariff"):
+        priced = price(contest, portfolio, inputs)
+    warnings = portfolio.warnings + contest.warnings + priced.warnings
+    work = _Work(inputs, portfolio, contest, priced.rating, dict(priced.tables), warnings)
+    for wanted, label, step in (
+        (spec.adequacy, "Testing adequacy", work.test_adequacy),
+        (True, "Ranking and classing", work.rank),
+        (spec.bonus_malus, "Working out the bonus-malus scale", work.work_out_scale),
+        (spec.credibility, "Estimating credibility", work.estimate_credibility),
+        (
+            spec.premium.current or earlier,
+            "Measuring the impact",
+            lambda: work.measure_impact(earlier),
+        ),
+        (spec.prediction, "Predicting each cell's cost", work.predict),
+    ):
+        if wanted:
+            with stages(label):
+                step()
+    return work.finished()
 
 
-def _too_few_classes(found: int, asked: int) -> list[str]:
-    if found == asked:
-        return []
-    rates = counted(found, "distinct frequency", "distinct frequencies")
-    return [f"risk_classes: there are only {rates}, so as many classes and not {asked}."]
-
-
-def _random_effects(contest: Contest, portfolio: Portfolio, inputs: Inputs) -> DataFrame:
-    models = [model for model in contest.models.values() if model.coefficients]
-    frame = _frame(pa.concat_tables(factor_effects(model, portfolio) for model in models))
-    for model in models:
-        if (rating := Rating.of(model, portfolio.factors, inputs)).experience:
-            frame = frame.unionByName(experience_effects(model, rating, inputs))
-    return frame
-
-
-def _small_tables(
-    contest: Contest, scale: Mapping[str, Any] | None, tariff: Tariff
-) -> dict[str, pa.Table]:
-    models = list(contest.models.values())
-    tables = {
-        "models": results.models_table(contest),
-        "coefficients": results.coefficients_table(models),
-        "covariances": results.covariances_table(models),
-        "cv_scores": results.cv_scores_table(models),
-        "bonus_malus": results.bonus_malus_table(scale),
-        "tariffs": results.tariffs_table(tariff),
-    }
-    return tables
-
-
-def _frame(table: pa.Table) -> DataFrame:
-    return frame_of(table).coalesce(1)
-
-
-def _candidates(contest: Contest) -> list[dict[str, Any]]:
-    def spread(model_name: str) -> float | None:
-        """The standard error of a model's lead or lag against the selected one, over folds."""
-        own, best = contest.models[model_name].fold_errors, contest.selected.fold_errors
-        if not own or own is best:
-            return None
-        gaps = [own[fold].mean(contest.metric) - best[fold].mean(contest.metric) for fold in own]
-        return float(np.std(gaps, ddof=1) / np.sqrt(len(gaps)))
-
-    return [
-        {
-            "model": name,
-            "family": model.candidate.family,
-            "random": model.candidate.group,
-            "converged": model.converged,
-            "free_parameters": model.free_parameters,
-            "aic": model.statistics.get("aic"),
-            "folds": len(model.fold_errors),
-            "gap_std_error": spread(name),
-            **{metric: model.cv_error(metric) for metric in ("deviance", "mse", "rmse")},
-        }
-        for name, model in contest.models.items()
-    ]
-
-
-def _without_infinity(scale: dict[str, Any] | None) -> dict[str, Any] | None:
-    """JSON has no infinity, so an alpha at that boundary is stored as null."""
-    if scale is None:
+def _earlier_rating(spec: Spec) -> Rating | None:
+    if (run_id := spec.premium.current_run) is None:
         return None
-    return {k: None if isinstance(v, float) and not isfinite(v) else v for k, v in scale.items()}
+    run = find_run(Tables(spec.output), spec.name, "fit", None if run_id == "latest" else run_id)
+    if run.tariff._rating.pricing is None:
+        raise InputError(f"premium.current_run: run {run.run_id} has no premium to compare with.")
+    return run.tariff._rating
+
+
+@dataclass
+class _Work:
+    inputs: Inputs
+    portfolio: Portfolio
+    contest: Contest
+    rating: Rating
+    tables: dict[str, DataFrame | pa.Table]
+    warnings: list[str]
+    summary: dict[str, Any] = field(default_factory=lambda: {"classes": [], "bonus_malus": None})
+    own_effects: list[DataFrame] = field(default_factory=list)
+
+    def test_adequacy(self) -> None:
+        self.tables |= adequacy_tables(self.inputs.spec, self.contest)
+
+    def rank(self) -> None:
+        ranking, rules = (
+            Ranking.of(self.portfolio, self.inputs, self.rating),
+            self.inputs.spec.risk_classes,
+        )
+        self.tables["cells"] = ranking.cells_table()
+        if rules is None or not self.rating.rates_of("frequency"):
+            return
+        bins = ranking.bins()
+        cuts = cut_points(bins, rules.count, rules.method)
+        self.rating = replace(self.rating, class_cuts=cuts)
+        self.tables["risk_classes"] = ranking.ranking_table(cuts)
+        self.summary |= {"classes": describe_classes(bins, cuts), "class_method": rules.method}
+        if len(cuts) + 1 < rules.count:
+            rates = counted(len(cuts) + 1, "distinct frequency", "distinct frequencies")
+            self.warnings.append(
+                f"risk_classes: there are only {rates}, so as many classes and not {rules.count}."
+            )
+
+    def work_out_scale(self) -> None:
+        assert self.inputs.spec.bonus_malus is not None
+        scale = scale_for(self.portfolio, self.contest, self.inputs.spec.bonus_malus)
+        self.tables |= scale.tables
+        self.summary["bonus_malus"] = scale.document
+        self.warnings += scale.warnings
+
+    def estimate_credibility(self) -> None:
+        assert self.inputs.spec.credibility is not None
+        self.rating, effects, warnings = with_credibility(
+            self.rating, self.inputs, self.inputs.spec.credibility
+        )
+        self.own_effects.append(effects)
+        self.summary["credibility"] = self.rating.credibility
+        self.warnings += warnings
+
+    def measure_impact(self, earlier: Rating | None) -> None:
+        factors = [
+            each
+            for name, each in self.portfolio.factors.items()
+            if name in self.inputs.spec.factors
+        ]
+        tables, warnings = impact_tables(self.rating, factors, self.inputs, earlier)
+        self.tables |= tables
+        self.summary["impact"] = tables["impact_segments"].slice(0, 1).to_pylist()[0]
+        self.warnings += warnings
+
+    def predict(self) -> None:
+        found = predict(self.inputs.spec, self.portfolio, self.contest, self.rating)
+        self.tables |= found.tables
+        self.summary["prediction"] = found.summary
+        self.warnings += found.warnings
+
+    def finished(self) -> Built:
+        spec, contest, portfolio, rating = (
+            self.inputs.spec,
+            self.contest,
+            self.portfolio,
+            self.rating,
+        )
+        options = (spec.policies.missing, spec.scoring.unseen_levels, self.summary["bonus_malus"])
+        tariff = Tariff(spec.name, rating.components[0].model, rating, *options)
+        models = list(contest.models.values())
+        tables = {
+            "bonus_malus": scale_tables(None)["bonus_malus"],
+            **self.tables,
+            "rejects": self.inputs.rejects(portfolio.ledger),
+            "random_effects": self._random_effects(),
+            "models": results.models_table(contest),
+            "coefficients": results.coefficients_table(models),
+            "covariances": results.covariances_table(models),
+            "cv_scores": results.cv_scores_table(models),
+            **(
+                {"selection_steps": results.selection_steps_table(contest)}
+                if contest.trials
+                else {}
+            ),
+            "tariffs": results.tariffs_table(tariff),
+        }
+        summary: dict[str, Any] = {
+            **self.summary,
+            "metric": contest.metrics[contest.selected.candidate.target],
+            "candidates": candidates_of(contest),
+            "mix": mix_of(rating, portfolio),
+            "means": means_of(rating, portfolio, self.tables.get("premium_steps")),
+            **{
+                name: finite_rows(self.tables[name])
+                for name in ("routes", "premium_steps")
+                if name in self.tables
+            },
+        }
+        books = [portfolio, *contest.books.values()]
+        mode = "driver" if all(book.mode == "driver" for book in books) else "distributed"
+        return Built(tariff, tables, summary, self.warnings, portfolio.ledger, mode)
+
+    def _random_effects(self) -> DataFrame | pa.Table:
+        models = [model for model in self.contest.models.values() if model.coefficients]
+        known = pa.concat_tables(
+            factor_effects(m, self.contest.books[m.candidate.target]) for m in models
+        )
+        frames = list(self.own_effects)
+        for model in models:
+            if (rating := rating_of([model], self.portfolio, self.inputs)).own_effects:
+                frames.append(fitted_effects(model, rating, self.inputs))
+        return union([frame_of(known), *frames]) if frames else known

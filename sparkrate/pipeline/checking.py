@@ -7,14 +7,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from sparkrate.engine.feasibility import check_sizes, usable_folds
 from sparkrate.engine.pooling import pooling_warnings
-from sparkrate.engine.selection import check_sizes, usable_folds
 from sparkrate.errors import InputError
 from sparkrate.pipeline.survey import all_problems
 from sparkrate.portfolio.inputs import Inputs
 from sparkrate.portfolio.ledger import Ledger
 from sparkrate.portfolio.levels import Factor
-from sparkrate.portfolio.portfolio import read_portfolio
+from sparkrate.portfolio.reading import read_portfolio
 from sparkrate.progress import Stages
 from sparkrate.runtime.dataset import Workspace
 from sparkrate.spec.load import SpecSource, read_entries, validated

@@ -3,20 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+from sparkrate.adequacy.tables import adequacy_tables
 from sparkrate.engine.selection import Contest, fit_candidates
+from sparkrate.errors import InputError, suggest
 from sparkrate.portfolio.inputs import Inputs
-from sparkrate.portfolio.portfolio import read_portfolio
+from sparkrate.portfolio.reading import read_portfolio
 from sparkrate.progress import Stages, log
-from sparkrate.rating.effects import experience_effects, factor_effects
-from sparkrate.rating.scoring import Rating
+from sparkrate.rating.assembly import rating_of
+from sparkrate.rating.effects import factor_effects
+from sparkrate.rating.own_effects import fitted_effects, union
+from sparkrate.rating.pricing import Pricing
 from sparkrate.rating.tariff import Tariff
 from sparkrate.runtime.dataset import Workspace
 from sparkrate.runtime.session import frame_of
 from sparkrate.spec.load import validated
 from sparkrate.spec.model import Spec
+from sparkrate.stats.families import SECTIONS
 from sparkrate.store import results
 
 if TYPE_CHECKING:
@@ -31,9 +37,13 @@ class Model:
 
     def __init__(self, contest: Contest, portfolio: Portfolio, inputs: Inputs) -> None:
         self._contest, self._fitted, self._inputs = contest, contest.selected, inputs
-        self._rating = Rating.of(self._fitted, portfolio.factors, inputs)
-        self._factor_effects = factor_effects(self._fitted, portfolio)
-        self._mode, self._passes = portfolio.mode, portfolio.cells.workspace.passes
+        self._rating = rating_of([self._fitted], portfolio, inputs)
+        self._factor_effects = factor_effects(
+            self._fitted, contest.books[self._fitted.candidate.target]
+        )
+        if self._fitted.candidate.section == "burning_cost":  # as fitted, with no loading
+            self._rating = replace(self._rating, pricing=Pricing("burning_cost", {"": 1.0}))
+        self._adequacy = adequacy_tables(inputs.spec, contest) if inputs.spec.adequacy else {}
         rejected = portfolio.ledger.reasons.items()
         self.warnings: list[str] = [
             *(f"Rejected for {reason}: {totals.rows:,.0f} rows." for reason, totals in rejected),
@@ -67,29 +77,38 @@ class Model:
     @property
     def random_effects(self) -> DataFrame:
         """A Spark DataFrame, since there may be millions."""
-        if self._rating.experience:
-            return experience_effects(self._fitted, self._rating, self._inputs).drop("model")
-        return frame_of(self._factor_effects).drop("model")
+        return self._effects().drop("model")
+
+    def table(self, name: str) -> pd.DataFrame:
+        """A table of adequacy, such as term_tests or one_way. They need `adequacy=True`."""
+        if name not in self._adequacy:
+            advice = suggest(name, self._adequacy) if self._adequacy else "Fit with adequacy=True."
+            raise InputError(f'This model has no table "{name}". {advice}')
+        return self._adequacy[name].drop_columns("model").to_pandas()
+
+    def _effects(self) -> DataFrame:
+        frames = [frame_of(self._factor_effects)]
+        if self._rating.own_effects:
+            frames.append(fitted_effects(self._fitted, self._rating, self._inputs))
+        return union(frames)
 
     @property
     def tariff(self) -> Tariff:
-        return Tariff(
-            "tariff", self._fitted.name, self._rating, _effects=lambda: self.random_effects
-        )
+        return Tariff("tariff", self._fitted.name, self._rating, _effects=self._effects)
 
     def __repr__(self) -> str:
         fitted = self._fitted
-        return (
-            f"<Model {fitted.candidate.family}: {fitted.free_parameters} parameters, "
-            f"log-likelihood {fitted.statistics['log_likelihood']:.3f}>"
-        )
+        value = fitted.statistics["log_likelihood"]
+        likelihood = "" if value is None else f", log-likelihood {value:.3f}"
+        return f"<Model {fitted.candidate.family}: {fitted.free_parameters} parameters{likelihood}>"
 
 
 def fit_model(
     policies: Any,
     terms: Sequence[str],
     *,
-    claim_count: str = "claim_count",
+    claim_count: str | None = "claim_count",
+    claim_amount: str | None = None,
     exposure: str | Mapping[str, Any] | None = None,
     family: str = "poisson",
     zero_terms: Sequence[str] = (),
@@ -98,22 +117,50 @@ def fit_model(
     id: str | Sequence[str] = (),
     cross_validation: Mapping[str, Any] | None = None,
     mode: str = "auto",
+    section: str | None = None,
+    adequacy: bool = False,
+    **keys: Any,
 ) -> Model:
     """Fits one model to a Spark or pandas DataFrame, or to a path.
 
     The arguments are the spec's keys of the same names. A term that is not in `factors` is a
-    categorical column. Without `exposure`, each row counts as one year.
+    categorical column. Without `exposure`, each row counts as one year. Further `keys` are the
+    candidate's, such as `link` or `tau`. `section` is needed only for a gamma or a quantile that
+    is to be a burning_cost. Without `claim_count`, each row of a severity is one claim.
     """
     terms, zero_terms = (
         [each] if isinstance(each, str) else list(each) for each in (terms, zero_terms)
     )
-    candidate = {"family": family, "terms": terms, "zero_terms": zero_terms, "random": random or {}}
+    candidate = {"family": family, "terms": terms, "random": random or {}, **keys}
+    candidate |= {"zero_terms": zero_terms} if zero_terms else {}
+    homes = (name for name, own in SECTIONS.items() if family in (each.name for each in own))
+    section, factors = section or next(homes, "frequency"), dict(factors or {})
+    shape_terms = (
+        [keys["shape_terms"]]
+        if isinstance(keys.get("shape_terms"), str)
+        else keys.get("shape_terms", [])
+    )
+    named = (
+        name
+        for term in (*terms, *zero_terms, *shape_terms)
+        for name in (
+            [term]
+            if term in factors or term in getattr(policies, "columns", ())
+            else term.split(":")
+        )
+    )
+    claims = {"claim_count": claim_count, "claim_amount": claim_amount}
+    if cross_validation is None and (keys.get("select") or keys.get("penalty")):
+        penalty = keys.get("penalty")
+        is_set = isinstance(penalty, Mapping) and "strength" in penalty and not keys.get("select")
+        cross_validation = None if is_set else {}
     entries = {
         "name": family,
         "output": "",
-        "policies": {"id": id, "exposure": exposure, "claim_count": claim_count},
-        "factors": {**{term: {} for term in terms + zero_terms}, **(factors or {})},
-        "frequency": {family: candidate},
+        "policies": {"id": id, "exposure": exposure, **claims},
+        "factors": {name: {} for name in named} | factors,
+        section: {family: candidate},
+        "adequacy": adequacy,
         "cross_validation": False if cross_validation is None else cross_validation,
         "engine": {"mode": mode},
     }
@@ -121,7 +168,7 @@ def fit_model(
     inputs = Inputs(spec, policies)
     with workspace.cleanup:
         with stages("Reading the portfolio"):
-            portfolio = read_portfolio(inputs, workspace)
+            portfolio = read_portfolio(inputs, workspace, rows_wanted=adequacy)
         model = Model(fit_candidates(spec, portfolio, stages), portfolio, inputs)
     for warning in model.warnings:
         log.warning("%s", warning)

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from sparkrate.errors import InputError, counted, listed
+from sparkrate.portfolio.encoder import CLAIMS
 from sparkrate.portfolio.ledger import NEGATIVE_CLAIM, NIL_CLAIM, NO_AMOUNT, Ledger, Totals
 from sparkrate.portfolio.opening import open_source
 from sparkrate.portfolio.parsing import Parser
@@ -49,8 +50,9 @@ class ClaimRows(ABC):
 
 
 class ClaimColumns(ClaimRows):
-    def __init__(self, policies: PolicyRows, choices: Rejects) -> None:
+    def __init__(self, policies: PolicyRows, choices: Rejects, row_is_claim: bool) -> None:
         self.policies, self.source, self.choices = policies, policies.source, choices
+        self._row_is_claim = row_is_claim
         options = policies.options
         self.columns = {
             key: self.source.column(name, f"policies.{key}")
@@ -64,7 +66,10 @@ class ClaimColumns(ClaimRows):
         from pyspark.sql import functions as F
 
         rejected = F.col(REASON).isNotNull()
-        kept = {key: F.when(rejected, 0.0).otherwise(F.col(key)) for key in self.columns}
+        kept = {
+            key: F.when(rejected, 0.0).otherwise(F.col(key))
+            for key in ("claim_count", *self.columns)
+        }
         return self._with_reasons(policies).withColumns(kept).drop(REASON)
 
     def complete(self, ledger: Ledger) -> Ledger:
@@ -80,6 +85,9 @@ class ClaimColumns(ClaimRows):
         from pyspark.sql import functions as F
 
         values = {key: self.policies.parser.number(each) for key, each in self.columns.items()}
+        if "claim_count" not in values:
+            is_claim = F.coalesce(F.abs(values["claim_amount"]) > 0, F.lit(False))
+            values["claim_count"] = (is_claim | F.lit(self._row_is_claim)).cast("double")
         reason = F.lit(None).cast("string")
         if not self.taken_as_they_are:
             count = values["claim_count"]
@@ -110,7 +118,14 @@ class ClaimsFile(ClaimRows):
 
         on = [*self._keys, "period"]
         claims = self._matched.where(F.col(REASON).isNull()).groupBy(*on)
-        totals = claims.agg(*(F.sum(name).alias(name) for name in ("claim_count", "claim_amount")))
+        kind, day = F.lit(None).cast("string"), F.lit(None).cast("date")
+        if "type" in self._named:
+            kind = self.parser.level(self._named["type"]).cast("string")
+        if "date" in self._named:
+            day = self.parser.date(self._named["date"])
+        single = F.struct("claim_amount", kind.alias("type"), F.unix_date(day).alias("day"))
+        sums = (F.sum(name).alias(name) for name in ("claim_count", "claim_amount"))
+        totals = claims.agg(*sums, F.collect_list(single).alias(CLAIMS))  # pruned if unused
         joined = self._periods(policies).join(totals, on, "left").drop(*on)
         return joined.fillna(0.0, ["claim_count", "claim_amount"])
 

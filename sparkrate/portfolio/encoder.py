@@ -7,10 +7,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from sparkrate.portfolio.census import Census
-from sparkrate.portfolio.hashing import folds_of, row_keys
+from sparkrate.portfolio.hashing import anonymous_rows, folds_of, row_keys
 from sparkrate.portfolio.ledger import (
     NEGATIVE_CLAIM,
     NIL_CLAIM,
@@ -20,7 +21,7 @@ from sparkrate.portfolio.ledger import (
     Totals,
     row_rules,
 )
-from sparkrate.portfolio.levels import MISSING, band_labels, spell
+from sparkrate.portfolio.levels import MISSING, band_labels, level_key, spell
 from sparkrate.portfolio.scanned import Scanned
 from sparkrate.stats.block import FOLD, Block, Floats, Integers, code_type, translate
 from sparkrate.stats.compress import compress
@@ -29,6 +30,7 @@ MOST_LEVELS = 50_000
 BLOCK_ROWS = 2**20
 POLICY = "policy key"
 UNREADABLE = "unreadable"
+CLAIMS = "claims"  # a column with the list of each row's claims
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,15 @@ class Encoding:
     seed: int
     into_cells: bool  # whether sums by cell are all that the run needs
     remark_on_amounts: bool
+    extras: Mapping[str, str] = field(default_factory=dict)  # further numbers, kept as they are
+    flagged: Sequence[str] = ()  # the keys for which it matters where they are missing
+    claim_types: Sequence[str] = ()  # the last stands for all others
+    # Without a column of counts: whether each row is a claim, or only each that has an amount.
+    row_is_claim: bool = False
+
+
+def missing_flag(key: str) -> str:
+    return f"{key} is missing"
 
 
 def encode(tables: Iterable[tuple[int, pa.Table]], encoding: Encoding) -> Iterator[Scanned]:
@@ -94,14 +105,22 @@ class _Encoder:
     def empty_block(self) -> Block:
         names = [*self.encoding.levels, *[FOLD] * bool(self.encoding.folds)]
         values: dict[str, NDArray] = {name: np.empty(0, np.uint64) for name in self.encoding.keys}
-        values |= {name: np.empty(0) for name in ("exposure", *self.encoding.numbers)}
-        return Block({name: np.empty(0, np.uint8) for name in names}, values)
+        numbers = ("exposure", "claim_count", *self.encoding.numbers, *self.encoding.extras)
+        values |= {name: np.empty(0) for name in numbers}
+        values |= {missing_flag(key): np.empty(0, bool) for key in self.encoding.flagged}
+        claims = {"row": np.empty(0, np.intp)} | dict.fromkeys(
+            ("amount", "type", "day"), np.empty(0)
+        )
+        return Block({name: np.empty(0, np.uint8) for name in names}, values, claims)
 
     def _block(self, first_row: int, table: pa.Table) -> Block:
         encoding = self.encoding
         values = {name: _numbers(table[name]) for name in encoding.numbers}
         if "exposure" not in values:
             values["exposure"] = np.ones(len(table))
+        if "claim_count" not in values:
+            is_claim = (np.abs(values["claim_amount"]) > 0) | encoding.row_is_claim
+            values["claim_count"] = is_claim.astype(float)
         if UNREADABLE in table.column_names:
             self.found.unreadable_rows += int(table[UNREADABLE].to_numpy().sum())
         used = self._account(values)
@@ -114,7 +133,11 @@ class _Encoder:
         }
         if encoding.folds:
             codes[FOLD] = folds_of(keys[POLICY], encoding.folds, encoding.seed)
-        block = Block(codes, {**values, **{name: keys[name] for name in encoding.keys}})
+        values |= {name: keys[name] for name in encoding.keys}
+        values |= {name: _exact(table[column]) for name, column in encoding.extras.items()}
+        for key in encoding.flagged:
+            values[missing_flag(key)] = anonymous_rows([_whole(table[c]) for c in wanted[key]])
+        block = Block(codes, values)
         if used is not None:
             block = block.take(used)
 
@@ -123,7 +146,10 @@ class _Encoder:
         if "claim_amount" in values:
             amount = block.values["claim_amount"]
             block.values["claim_amount"] = np.where(np.isfinite(amount), amount, 0.0)
-        return block
+        if CLAIMS not in table.column_names:
+            return block
+        lists = _whole(table[CLAIMS]) if used is None else _whole(table[CLAIMS]).take(used)
+        return Block(block.codes, block.values, _single_claims(lists, encoding.claim_types))
 
     def _account(self, values: Mapping[str, Floats]) -> Integers | None:
         """Enters the rows in the ledger. Returns those to use, or None for all."""
@@ -172,6 +198,27 @@ def _numbers(column: pa.ChunkedArray) -> NDArray:
     if pa.types.is_dictionary(column.type):
         column = column.cast(column.type.value_type)
     return column.cast(pa.float64(), safe=False).to_numpy()
+
+
+def _exact(column: pa.ChunkedArray) -> NDArray:
+    """Through text, a 32-bit 0.7 is still 0.7, as it is when scoring."""
+    return _numbers(column.cast(pa.string()) if pa.types.is_float32(column.type) else column)
+
+
+def _single_claims(lists: pa.Array, types: Sequence[str]) -> dict[str, NDArray]:
+    amount, kind, day = pc.list_flatten(lists).flatten()
+    kinds, numbers = (
+        kind.fill_null("").dictionary_encode(),
+        {level_key(t): i for i, t in enumerate(types)},
+    )
+    codes = [numbers.get(level_key(t), len(types) - 1) for t in kinds.dictionary.to_pylist()]
+    lengths = pc.list_value_length(lists).fill_null(0).to_numpy()
+    return {
+        "row": np.repeat(np.arange(len(lists)), lengths),
+        "amount": np.nan_to_num(amount.to_numpy(zero_copy_only=False), posinf=0, neginf=0),
+        "type": np.array(codes, np.int16)[kinds.indices.to_numpy()],
+        "day": day.fill_null(0).to_numpy(),
+    }
 
 
 def _bands(column: pa.ChunkedArray, cuts: Sequence[float]) -> tuple[list[str], Integers]:

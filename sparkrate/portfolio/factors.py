@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import re
+from bisect import bisect_right
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from unicodedata import normalize
 
 import numpy as np
@@ -29,13 +30,21 @@ class Levels:
     labels: tuple[str, ...]
     codes: dict[str, int]  # for each spelling in the input
     merged: list[list[str]]  # spellings that differ in case, and became one level
+    members: dict[str, int]  # the code of each value that the spec puts in a group
 
     @staticmethod
-    def of(tally: Tally, missing: Collection[str], cuts: Sequence[float] | None = None) -> Levels:
+    def of(
+        tally: Tally,
+        missing: Collection[str],
+        cuts: Sequence[float] | None = None,
+        groups: Mapping[str, Sequence[str]] | None = None,
+    ) -> Levels:
         """A level is shown in its commonest spelling."""
         missing = {tidy(text) for text in missing}
         rows = tally.rows()
         shown = {value: MISSING if tidy(value) in missing else tidy(value) for value in rows}
+        homes = {level_key(m): tidy(g) for g, members in (groups or {}).items() for m in members}
+        shown = {value: homes.get(text.lower(), text) for value, text in shown.items()}
         by_key: dict[str, Counter[str]] = defaultdict(Counter)
         for value, text in shown.items():
             by_key[text.lower()][text] += int(rows[value])
@@ -43,7 +52,9 @@ class Levels:
         labels = tuple(in_natural_order(list(label.values()), cuts))
         code = {text.lower(): position for position, text in enumerate(labels)}
         merged = [sorted(counts) for counts in by_key.values() if len(counts) > 1]
-        return Levels(labels, {value: code[text.lower()] for value, text in shown.items()}, merged)
+        codes = {value: code[text.lower()] for value, text in shown.items()}
+        members = {key: code[home.lower()] for key, home in homes.items() if home.lower() in code}
+        return Levels(labels, codes, merged, members)
 
     def remarks(self, factor: str) -> Iterator[str]:
         if self.merged:
@@ -59,27 +70,25 @@ class Levels:
             )
 
 
-def settle_factor(
-    name: str,
-    column: str,
-    cuts: Sequence[float] | None,
-    base: str | None,
-    levels: Levels,
-    exposure: Floats,
-) -> Factor:
-    if base is None:
-        code = largest(exposure)
-    else:
-        is_number = re.match(NUMBER, base.strip())
-        wanted = band_of(float(base), cuts) if cuts and is_number else base
-        keys = [label.lower() for label in levels.labels]
-        if level_key(wanted) not in keys:
-            raise InputError(
-                f'factors.{name}.base: column "{column}" has no level "{wanted}". '
-                + suggest(wanted, levels.labels)
-            )
-        code = keys.index(level_key(wanted))
-    return Factor(name, column, levels.labels, code, tuple(cuts) if cuts else None)
+def with_base(factor: Factor, base: str | None, exposure: Floats) -> Factor:
+    if base is not None:
+        return replace(factor, base=code_of(factor, base, f"factors.{factor.name}.base"))
+    is_value = True if factor.values is None else [each is not None for each in factor.values]
+    return replace(factor, base=largest(exposure * is_value))
+
+
+def code_of(factor: Factor, level: str, key: str) -> int:
+    """Of a level that the spec names under `key`. For a band, any number in it will do."""
+    if factor.values is not None:
+        return bisect_right(factor.cuts or (), float(level))
+    if factor.cuts and re.match(NUMBER, level.strip()):
+        level = band_of(float(level), factor.cuts)
+    codes = {label.lower(): code for code, label in enumerate(factor.levels)}
+    codes = (factor.members or {}) | codes
+    if level_key(level) not in codes:
+        advice = suggest(level, factor.levels)
+        raise InputError(f'{key}: column "{factor.column}" has no level "{level}". {advice}')
+    return codes[level_key(level)]
 
 
 def largest(exposure: Floats) -> int:

@@ -46,6 +46,10 @@ def row_keys(columns: Sequence[pa.Array], first_row: int, rows: int) -> Keys:
     return by_position if keys is None else np.where(anonymous, by_position, keys)
 
 
+def anonymous_rows(columns: Sequence[pa.Array]) -> NDArray[np.bool_]:
+    return np.logical_and.reduce([_keys(column)[1] for column in columns])
+
+
 def folds_of(keys: Keys, folds: int, seed: int) -> Integers:
     """The keys are well mixed, so a multiplier drawn from the seed is enough to deal anew."""
     bits = keys * (mix(np.array([seed], np.uint64)) | np.uint64(1))

@@ -11,15 +11,15 @@ import pyarrow as pa
 
 from sparkrate.errors import InputError
 from sparkrate.portfolio.claims import ClaimColumns, ClaimRows, ClaimsFile
-from sparkrate.portfolio.encoder import POLICY, UNREADABLE, Encoding
+from sparkrate.portfolio.encoder import CLAIMS, POLICY, UNREADABLE, Encoding
 from sparkrate.portfolio.ledger import Ledger
 from sparkrate.portfolio.policies import PolicyRows
 from sparkrate.portfolio.rejects import REASON, REJECTS_SCHEMA, rejects_table, row_reason
 from sparkrate.portfolio.source import Kind, Piece, Source, SourceColumn
 from sparkrate.runtime.session import spark_session
 from sparkrate.spec.model import Spec
-from sparkrate.stats.block import FOLD
-from sparkrate.stats.families import FAMILIES
+from sparkrate.spec.premium import COHORT
+from sparkrate.stats.block import FOLD, number_key
 
 if TYPE_CHECKING:
     from pyspark.sql import Column, DataFrame
@@ -40,6 +40,7 @@ class Selection:
 
     columns: dict[str, tuple[SourceColumn, Role]]
     encoding: Encoding
+    single_claims: bool = False
 
     def read(self, pieces: Sequence[Piece]) -> Iterator[tuple[int, pa.Table]]:
         names = [column.name for column, _ in self.columns.values()]
@@ -67,63 +68,66 @@ class Inputs:
         elif claims is not None:
             raise InputError("claims: add this section to the spec, to say how they are joined.")
         else:
-            self.claims = ClaimColumns(self.policies, spec.rejects)
+            self.claims = ClaimColumns(self.policies, spec.rejects, not spec.burning_cost)
 
     @property
     def sources(self) -> list[Source]:
         return [self.source] + ([self.claims.source] if self.spec.claims else [])
 
-    @property
-    def has_amounts(self) -> bool:
-        return bool(
-            self.spec.claims.amount if self.spec.claims else self.spec.policies.claim_amount
-        )
-
     def experience_groups(self) -> set[str]:
         """Random effects that are no rating factor: the policy, or a column not under factors."""
-        spec = self.spec
-        groups = {candidate.group for candidate in spec.frequency.values() if candidate.group}
-        return {name for name in groups if name not in spec.factors or self.key_of(name) == POLICY}
+        groups = self.spec.random_groups
+        return {g for g in groups if g not in self.spec.factors or self.key_of(g) == POLICY}
 
     def column_of(self, name: str) -> SourceColumn:
         key = f"factors.{name}" if name in self.spec.factors else "a random effect"
         return self.source.column(self.spec.column_of(name), key)
 
-    def key_of(self, group: str) -> str:
-        return POLICY if [self.column_of(group)] == self.policies.id_columns() else f"{group} key"
+    def columns_of(self, group: str) -> list[SourceColumn]:
+        """A group a:b has two."""
+        names = [group] if self.source.find(group) else self.spec.factors_of(group)
+        return list(map(self.column_of, names))
 
-    def select(self, groups: Collection[str]) -> Selection:
+    def key_of(self, group: str) -> str:
+        return POLICY if self.columns_of(group) == self.policies.id_columns() else f"{group} key"
+
+    def select(self, groups: Collection[str], *, rows_wanted: bool = False) -> Selection:
         """`groups` are hashed and kept by row; the other factors are coded."""
         spec, validation = self.spec, self.spec.validation
+        candidates = spec.candidates.values()
         columns: dict[str, tuple[SourceColumn, Role]] = {}
 
         def take(column: SourceColumn, role: Role) -> str:
             columns[name := f"{role}{column.position}"] = (column, role)
             return name
 
-        factors = {
-            name: factor
-            for name, factor in spec.factors.items()
-            if name not in groups or name in spec.terms
-        }
+        factors = {n: f for n, f in spec.factors.items() if n not in groups or n in spec.terms}
         levels = {
             name: take(self.column_of(name), "number" if factor.bands else "level")
             for name, factor in factors.items()
+            if not factor.is_numeric
         }
-        if validation and validation.column:
-            levels[FOLD] = take(self.source.column(validation.column, "the folds"), "level")
-        drawn_folds = validation.folds if validation and not validation.column else None
-        ids = self.policies.id_columns() if drawn_folds or spec.bonus_malus else []
-        policy = [take(column, "key") for column in ids]
-        keys = {self.key_of(name): [take(self.column_of(name), "key")] for name in groups}
-        if spec.bonus_malus and policy:
-            keys[POLICY] = policy
+        if fold_column := validation and validation.fold_column:
+            levels[FOLD] = take(self.source.column(fold_column, "the folds"), "level")
+        drawn_folds = validation.folds if validation and not fold_column else None
 
-        numbers = ["claim_count"]
-        numbers += ["claim_amount"] if self.has_amounts else []
+        resamples = any(each.is_quantile and each.bootstrap for each in candidates)
+        ids = self.policies.id_columns() if drawn_folds or spec.bonus_malus or resamples else []
+        policy = [take(column, "key") for column in ids]
+        keys = {self.key_of(g): [take(each, "key") for each in self.columns_of(g)] for g in groups}
+        if resamples or (spec.bonus_malus and policy):
+            keys[POLICY] = policy
+        several = {name for each in candidates if len(each.random) > 1 for name in each.random}
+
+        extras = {name: take(each, "number") for name, each in self._further_numbers().items()}
+        extras |= {"start": "start", "end": "end"} if spec.premium.cohort else {}
+        numbers = ["claim_count"] if spec.claims or spec.policies.claim_count else []
+        numbers += ["claim_amount"] if spec.has_amounts else []
         numbers += ["exposure"] if spec.policies.exposure else []
         columns |= {name: (column, "number") for name, column in self._plain_numbers().items()}
-        needs_rows = any(FAMILIES[each.family].needs_rows for each in spec.frequency.values())
+        costed = bool(spec.severity or spec.burning_cost)
+        single = bool(spec.claims and (costed or spec.claim_types or spec.premium.cohort))
+        rows_wanted |= any(getattr(each.distribution, "needs_rows", True) for each in candidates)
         encoding = Encoding(
             numbers=numbers,
             levels=levels,
@@ -132,17 +136,21 @@ class Inputs:
             policy=policy,
             folds=drawn_folds,
             seed=validation.seed if validation else 0,
-            into_cells=not (needs_rows or keys or spec.bonus_malus),
+            into_cells=not (rows_wanted or keys or extras or single or several or spec.bonus_malus),
             remark_on_amounts=spec.policies.claim_amount is not None,
+            extras=extras,
+            flagged=[self.key_of(name) for name in sorted(several.intersection(groups))],
+            claim_types=spec.claim_types,
+            row_is_claim=not spec.burning_cost,
         )
-        return Selection(columns, encoding)
+        return Selection(columns, encoding, single)
 
     def pieces(self, selection: Selection) -> Sequence[Piece] | None:
         """The source's pieces, if Arrow can hand them to the encoder as they are."""
         plain = (
             set(selection.encoding.numbers) <= selection.columns.keys()
             and all(each.kind in _PLAIN_KINDS[role] for each, role in selection.columns.values())
-            and not self.spec.policies.missing
+            and not (self.spec.policies.missing or self.spec.premium.cohort)
         )
         return self.source.pieces if plain else None
 
@@ -161,6 +169,10 @@ class Inputs:
             for name, (column, role) in selection.columns.items()
             if name not in numbers
         ]
+        columns += [F.col(CLAIMS)] * selection.single_claims
+        if self.spec.premium.cohort:
+            dates = zip(("start", "end"), self.policies.cover(), strict=True)
+            columns += [F.unix_date(date).alias(name) for name, date in dates]
         return rows.select(*map(F.col, numbers), *columns, parser.unreadable().alias(UNREADABLE))
 
     @cached_property
@@ -186,6 +198,18 @@ class Inputs:
             rejects = rejects.unionByName(self.claims.rejects(), allowMissingColumns=True)
         return rejects
 
+    def _further_numbers(self) -> dict[str, SourceColumn]:
+        """Numeric factors and what the premium reads, by their names in the blocks."""
+        numbers = {
+            number_key(name): self.column_of(name)
+            for name, factor in self.spec.factors.items()
+            if factor.is_numeric
+        }
+        for key, name in self.spec.premium.columns.items():
+            own = number_key(COHORT) if key == "year" else key
+            numbers[own] = self.source.column(name, f"premium.{key}")
+        return numbers
+
     def _plain_numbers(self) -> dict[str, SourceColumn]:
         """Those of exposure, claim count and amount that are simply a column of the policies."""
         exposure = self.spec.policies.exposure
@@ -207,10 +231,22 @@ class Inputs:
             (options.claim_amount, "policies.claim_amount"),
             *((spec.column_of(name), f"factors.{name}") for name in spec.factors),
             *(
-                (candidate.group, f"frequency.{name}.random")
-                for name, candidate in spec.frequency.items()
-                if candidate.group not in spec.factors
+                (column, f"{candidate.section}.{name}.random")
+                for name, candidate in spec.declared
+                for group in candidate.random
+                if not self.source.find(group)
+                for column in spec.factors_of(group)
+                if column not in spec.factors
             ),
-            (spec.validation.column if spec.validation else None, "cross_validation.column"),
+            *((name, f"premium.{key}") for key, name in spec.premium.columns.items()),
+            (spec.premium.current, "premium.current"),
+            *(
+                (name, "credibility.groups")
+                for name in (spec.credibility.groups if spec.credibility else [])
+            ),
+            *(
+                (getattr(spec.validation, key, None), f"cross_validation.{key}")
+                for key in ("column", "time")
+            ),
         ]
         self.source.require([(name, key) for name, key in wanted if name is not None])

@@ -32,7 +32,10 @@ class Factor:
     members: dict[str, int] | None = None  # the code of each value that was put in a group
     # A numeric factor is rated by its exact value. Its levels only serve tables: each is one
     # value or, where there are many, a band. This is their mean value.
-    values: tuple[float, ...] | None = None
+    values: tuple[float | None, ...] | None = None
+    span: tuple[float, float] | None = None
+    log: bool = False
+    splines: int = 0
 
     def __len__(self) -> int:
         return len(self.levels)

@@ -30,6 +30,32 @@ class PolicyRows:
         names = [exposure.column, exposure.start, exposure.end] if exposure else []
         return [name for name in names if name is not None]
 
+    def cover(self) -> tuple[Column, Column]:
+        """The first day of cover, and the first day without."""
+        from pyspark.sql import functions as F
+
+        names, exposure = dict(self.options.cover or {}).values(), self.options.exposure
+        start, end = (self.parser.date(self.source.column(n, "policies.period")) for n in names)
+        return start, F.date_add(end, int(exposure is None or exposure.end_included))
+
+    def year(self, column: str | None, *, middle: bool = False) -> Column | None:
+        """From the column if one is named; else from the dates; else from a column called year."""
+        from pyspark.sql import functions as F
+
+        if column is None and self.options.cover:
+            start, end = self.cover()
+            return F.year(
+                F.date_add(start, (F.datediff(end, start) / 2).cast("int")) if middle else start
+            )
+        found = (
+            self.source.find("year") if column is None else self.source.column(column, "the year")
+        )
+        if found is None:
+            return None
+        if found.kind == "text" and column is None:
+            return self.parser.key(found)  # such as "Year 0", which only has to sort
+        return F.year(found.raw) if found.kind == "date" else self.parser.number(found)
+
     def exposure(self) -> Column:
         """In years."""
         from pyspark.sql import functions as F

@@ -2,36 +2,34 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from math import prod
 
 import numpy as np
 
-from sparkrate.errors import InputError, counted
-from sparkrate.portfolio.census import Census
-from sparkrate.portfolio.encoder import MOST_LEVELS, POLICY
-from sparkrate.portfolio.factors import Levels, settle_factor
-from sparkrate.portfolio.inputs import Inputs
-from sparkrate.portfolio.ledger import Ledger, Totals
-from sparkrate.portfolio.levels import MISSING, Factor
-from sparkrate.portfolio.rejects import too_many_rejects
-from sparkrate.portfolio.scan import scan, suits_driver
-from sparkrate.portfolio.scanned import Scanned
+from sparkrate.portfolio.encoder import POLICY
+from sparkrate.portfolio.hashing import mix
+from sparkrate.portfolio.ledger import Ledger
+from sparkrate.portfolio.levels import Factor
+from sparkrate.portfolio.scan import suits_driver
 from sparkrate.runtime import machine
-from sparkrate.runtime.dataset import Dataset, LocalDataset, Workspace
-from sparkrate.stats.block import CHUNK_ROWS, FOLD, Block, Floats
+from sparkrate.runtime.dataset import Dataset, LocalDataset
+from sparkrate.stats.block import CHUNK_ROWS, FOLD, SUMS, Block, Floats
 from sparkrate.stats.compress import (
     DIRECT_CELLS,
     ROWS_PER_CELL,
     compress,
     fold_equal_rows,
+    fold_free_rows,
     into_cells,
     merge_cells,
 )
-from sparkrate.stats.groups import number_groups, split_by_key
+from sparkrate.stats.folds import Fold
+from sparkrate.stats.groups import Grouping, number_groups, split_by_key
+from sparkrate.stats.terms import Term
 
-MOST_FOLDS = 100
 SAMPLE_CELLS = 2**18
 GROUPED_ROWS = 2**18
 
@@ -43,14 +41,16 @@ class Experience:
     exposure: Floats
     claims: Floats
 
-    def without(self, fold: int | None) -> tuple[Floats, Floats]:
-        """By level, over the other folds."""
-        others = [each for each in range(self.claims.shape[1]) if each != fold]
-        return self.exposure[:, others].sum(axis=1), self.claims[:, others].sum(axis=1)
+    def without(self, fold: Fold | None) -> tuple[Floats, Floats]:
+        """By level, over the training folds."""
+        own = slice(None) if fold is None else fold.trains_on(np.arange(self.claims.shape[1]))
+        return self.exposure[:, own].sum(axis=1), self.claims[:, own].sum(axis=1)
 
 
 @dataclass
 class Portfolio:
+    """The policies; or a book that is derived from them, with the same factors (see books.py)."""
+
     factors: dict[str, Factor]
     group_keys: dict[str, str]  # of the random effects that are no rating factor
     has_policy_keys: bool
@@ -63,11 +63,18 @@ class Portfolio:
     cells: Dataset[Block]  # the least that a Poisson likelihood needs
     ledger: Ledger
     warnings: list[str]
+    engine_mode: str
+    mean_claim: float | None = None  # in a book of amounts, the unit of its `claim_count`
     _derived: dict[str, Dataset[Block]] = field(default_factory=dict)
 
     @property
     def exposed_rows(self) -> float:
         return self.sums["rows"] - self.sums["unexposed_rows"]
+
+    @property
+    def overall(self) -> float:
+        """The frequency, or the mean amount."""
+        return self.sums["claim_count"] / self.sums["exposure"] * (self.mean_claim or 1.0)
 
     @property
     def mode(self) -> str:
@@ -90,20 +97,19 @@ class Portfolio:
         )
 
     def rows(self) -> Dataset[Block]:
-        """For the families that need each exposure and count."""
+        """For the families that need each exposure and count, or each amount."""
+        if self.mean_claim and self.sums["claim_count"] > 0.5 * self.sums["rows"]:
+            return self.blocks  # few rows are without cost, if any
         if "rows" not in self._derived:
-            self._derived["rows"] = self.blocks.transform(partial(map, fold_equal_rows))
+            fold = fold_free_rows if self.mean_claim else fold_equal_rows
+            self._derived["rows"] = self.blocks.transform(partial(map, fold))
         return self._derived["rows"]
 
-    def by_group(self, group: str) -> Dataset[Block]:
-        key = self.group_keys[group]
-        if key not in self._derived:
-            kept = ["exposure", "claim_count", key, *[POLICY] * self.has_policy_keys]
-            rows = self.blocks.map(
-                lambda each: Block(each.codes, {k: each.values[k] for k in kept})
-            )
-            self._derived[key] = self.grouped(rows, key)
-        return self._derived[key]
+    def by_group(self, grouping: Grouping) -> Dataset[Block]:
+        if (name := f"by {grouping.name}") not in self._derived:
+            rows = self.blocks.map(partial(_keyed, grouping=grouping))
+            self._derived[name] = self.grouped(rows, "outer key")
+        return self._derived[name]
 
     def grouped(self, rows: Dataset[Block], key: str) -> Dataset[Block]:
         """The rows in blocks that hold whole groups."""
@@ -113,126 +119,87 @@ class Portfolio:
         split = partial(split_by_key, key=key, buckets=buckets)
         return rows.shuffle(split, partial(number_groups, key=key), buckets)
 
+    def experience_of(self, levels: Mapping[str, int]) -> Experience:
+        """By the combinations of these factors' levels."""
+        if (name := "\0".join(levels)) not in self.experience:
+            tabulate = partial(_tabulate, terms={name: Term(dict(levels))}, folds=len(self.folds))
+            self.experience[name] = Experience(*self.cells.sum(tabulate)[name])
+        return self.experience[name]
 
-def read_portfolio(inputs: Inputs, workspace: Workspace) -> Portfolio:
-    spec, groups, warnings = inputs.spec, inputs.experience_groups(), []
-    while True:
-        selection = inputs.select(groups)
-        scanned, census = scan(inputs, selection, workspace)
-        if not census.crowded:
-            break
-        for name in sorted(census.crowded):
-            _refuse_unless_random(inputs, name)
-            groups.add(name)
-            warnings.append(
-                f"{name} has more than {MOST_LEVELS:,} levels, too many for a rating table. Its "
-                "effects go into bonus_malus_factor. Take it out of factors to save a scan."
-            )
-    ledger = _reconcile(inputs, census)
-
-    levels = {
-        name: Levels.of(
-            census.tallies[name], spec.policies.missing, selection.encoding.cuts.get(name)
+    def with_blocks(self, blocks: Dataset[Block], **factors: Factor) -> Portfolio:
+        """With other rows, and perhaps further factors, and all totals counted anew."""
+        factors = self.factors | factors
+        entries, nbytes, numbers = blocks.sum(
+            lambda b: np.array([len(b), b.nbytes, len(b.numbers)])
         )
-        for name in (*selection.encoding.levels, FOLD)
-    }
-    folds = levels.pop(FOLD)
-    if spec.validation and spec.validation.column:
-        _check_folds(inputs, spec.validation.column, folds.labels)
-    factors, experience = {}, {}
-    for name, own in levels.items():
-        _, exposure, claims = census.tallies[name].renumbered(own.codes, folds.codes)
-        experience[name] = Experience(exposure, claims)
-        given, column = spec.factors[name], inputs.column_of(name).name
-        factors[name] = settle_factor(name, column, given.bands, given.base, own, exposure.sum(1))
-        warnings += own.remarks(name)
-    _, exposure, claims = census.tallies[FOLD].renumbered(folds.codes, {"all": 0})
+        combinations = np.inf if numbers else prod(map(len, factors.values())) * len(self.folds)
+        blocks, cells = place(blocks, entries, entries, nbytes, combinations, self.engine_mode)
+        terms = {name: Term({name: len(each)}) for name, each in factors.items()} | {FOLD: Term({})}
 
-    codes = {name: own.codes for name, own in {**levels, FOLD: folds}.items()}
-    combinations = prod(map(len, factors.values())) * len(folds.labels)
-    blocks, cells = _place(
-        scanned.map(partial(Scanned.recode, codes=codes)),
-        census,
-        combinations,
-        spec.engine.mode,
-        rows_needed=not selection.encoding.into_cells,
-    )
-    return Portfolio(
-        factors=factors,
-        group_keys={name: inputs.key_of(name) for name in groups},
-        has_policy_keys=POLICY in selection.encoding.keys,
-        folds=folds.labels,
-        by_fold=Experience(exposure.T, claims.T),
-        experience=experience,
-        sums=census.sums,
-        entries=census.entries,
-        blocks=blocks,
-        cells=cells,
-        ledger=ledger,
-        warnings=warnings,
-    )
+        def count(block: Block) -> list:
+            sums = {name: sum(chunk.dot(name) for chunk in block.chunks()) for name in SUMS}
+            return [sums, _tabulate(block, terms, folds)]
+
+        folds = len(self.folds)
+        sums, tables = cells.sum(count)
+        experience = {name: Experience(*table) for name, table in tables.items()}
+        return replace(
+            self,
+            factors=factors,
+            by_fold=experience.pop(FOLD),
+            experience=experience,
+            sums=sums,
+            entries=int(entries),
+            blocks=blocks,
+            cells=cells,
+            _derived={},
+        )
+
+
+def place(
+    blocks: Dataset[Block],
+    rows: float,
+    entries: float,
+    nbytes: float,
+    combinations: float,
+    mode: str,
+    *,
+    rows_needed: bool = True,
+) -> tuple[Dataset[Block], Dataset[Block]]:
+    """The blocks, and the smallest form that serves a Poisson fit, each where it runs best."""
+    few_cells = combinations <= min(DIRECT_CELLS, rows / ROWS_PER_CELL)
+    if (rows_needed or not few_cells) and suits_driver(mode, entries, nbytes):
+        blocks = blocks.on_driver()
+    if few_cells and mode != "distributed":
+        cells = blocks.reduce(lambda b: b if b.is_summed else into_cells(b), merge_cells)
+        share = max(CHUNK_ROWS // 4, -(-len(cells) // machine.cores()))
+        return blocks, LocalDataset(list(cells.chunks(share)), blocks.workspace)
+    if rows_needed and combinations < np.inf and (few_cells or isinstance(blocks, LocalDataset)):
+        return blocks, blocks.transform(compress)
+    return blocks, blocks
+
+
+def _tabulate(block: Block, terms: Mapping[str, Term], folds: int) -> dict[str, Floats]:
+    tables = {name: np.zeros((2, term.size * folds)) for name, term in terms.items()}
+    for chunk in block.chunks():
+        fold = chunk.codes.get(FOLD, np.zeros(len(chunk), np.uint8)).astype(np.intp)
+        for name, term in terms.items():
+            index = fold + term.code(chunk).astype(np.intp) * folds if term.levels else fold
+            tables[name] += [
+                chunk.tally(m, index, term.size * folds) for m in ("exposure", "claim_count")
+            ]
+    return {name: table.reshape(2, -1, folds) for name, table in tables.items()}
+
+
+def _keyed(block: Block, grouping: Grouping) -> Block:
+    key = mix(grouping.keys(block).astype(np.uint64)) if grouping.levels else grouping.keys(block)
+    values = {name: each for name, each in block.values.items() if name != "claim_amount"}
+    if grouping.key != POLICY:
+        values.pop(grouping.key, None)
+    return Block(block.codes, {**values, "outer key": key})
 
 
 def _every(block: Block, step: int) -> Block:
     return Block(block.codes, {"exposure": block.values["exposure"]}).take(
         np.arange(0, len(block), step)
     )
-
-
-def _place(
-    blocks: Dataset[Block], census: Census, combinations: int, mode: str, *, rows_needed: bool
-) -> tuple[Dataset[Block], Dataset[Block]]:
-    """The blocks, and the smallest form that serves a Poisson fit, each where it runs best."""
-    few_cells = combinations <= min(DIRECT_CELLS, census.sums["rows"] / ROWS_PER_CELL)
-    if (rows_needed or not few_cells) and suits_driver(mode, census.entries, census.nbytes):
-        blocks = blocks.on_driver()
-    if few_cells and mode != "distributed":
-        cells = blocks.reduce(
-            lambda each: each if each.is_summed else into_cells(each), merge_cells
-        )
-        share = max(CHUNK_ROWS // 4, -(-len(cells) // machine.cores()))
-        return blocks, LocalDataset(list(cells.chunks(share)), blocks.workspace)
-    if rows_needed and (few_cells or isinstance(blocks, LocalDataset)):
-        return blocks, blocks.transform(compress)
-    return blocks, blocks
-
-
-def _reconcile(inputs: Inputs, census: Census) -> Ledger:
-    """The run's ledger, unless the data is unfit for a tariff."""
-    if census.unreadable_rows:
-        raise inputs.policies.parser.explain_unreadable()
-    label, most = inputs.source.label, inputs.spec.rejects.max_share
-    if not census.ledger.read.rows:
-        raise InputError(f"{label} has no rows.")
-    sums = (
-        census.sums.get(name, 0.0) for name in ("rows", "exposure", "claim_count", "claim_amount")
-    )
-    ledger = inputs.claims.complete(census.ledger + Ledger(used=Totals(*sums)))
-    if excess := ledger.excess_of_rejects(most):
-        raise too_many_rejects(ledger, inputs.rejects(ledger), excess, most)
-    if not ledger.used.claims:
-        raise InputError(
-            f"{label}: there are no claims in the {counted(ledger.used.rows, 'usable row')}, so no "
-            "frequency can be fitted. Check policies.claim_count, or the claims section."
-        )
-    return ledger
-
-
-def _refuse_unless_random(inputs: Inputs, name: str) -> None:
-    spec = inputs.spec
-    if name == FOLD:
-        raise InputError(f"cross_validation.column: it may have at most {MOST_FOLDS} values.")
-    if name in spec.terms or all(each.group != name for each in spec.frequency.values()):
-        raise InputError(
-            f'{inputs.source.label}: column "{spec.column_of(name)}" has more than {MOST_LEVELS:,} '
-            f"values, too many for factors.{name}. Give it bands, group its values, or take it "
-            "out of factors and make it a random effect."
-        )
-
-
-def _check_folds(inputs: Inputs, column: str, folds: tuple[str, ...]) -> None:
-    place = f'{inputs.source.label}: column "{column}", which gives the folds,'
-    if MISSING in folds:
-        raise InputError(f"{place} has missing values. Give every row a fold.")
-    if not 2 <= len(folds) <= MOST_FOLDS:
-        raise InputError(f"{place} has {counted(len(folds), 'value')}. Use 2 to {MOST_FOLDS}.")

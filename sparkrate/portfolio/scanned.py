@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 
 import numpy as np
@@ -38,7 +38,7 @@ class Scanned:
             )
             for number, bundle in enumerate(bundles)
         }
-        return Scanned(Block(packed, block.values), bundles, spellings, census)
+        return Scanned(Block(packed, block.values, block.claims), bundles, spellings, census)
 
     def recode(self, codes: Mapping[str, Mapping[str, int]]) -> Block:
         """The block with the portfolio's own codes."""
@@ -51,4 +51,4 @@ class Scanned:
                 table = [codes[name].get(spelling, 0) for spelling in self.spellings[name]] or [0]
                 tables.append(np.array(table, code_type(len(codes[name])))[place])
             recoded.update(zip(bundle, translate(joint, tables), strict=True))
-        return Block({name: recoded[name] for name in self.spellings}, self.packed.values)
+        return replace(self.packed, codes={name: recoded[name] for name in self.spellings})

@@ -1,61 +1,50 @@
-"""Each group's random effect: (alpha + claims) / (alpha + expected claims)."""
+"""The rows of `random_effects` that a fit knows on the driver."""
 
 from __future__ import annotations
 
-from math import isfinite
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
 
-from sparkrate.engine.model import FittedModel
-from sparkrate.portfolio.inputs import Inputs
+from sparkrate.adequacy.observed import smallest_form, weights_and_totals
+from sparkrate.engine.model import FittedModel, RandomEffect
 from sparkrate.portfolio.portfolio import Portfolio
-from sparkrate.rating.scoring import Rating
-
-if TYPE_CHECKING:
-    from pyspark.sql import DataFrame
+from sparkrate.stats.block import Block, Floats
+from sparkrate.tabular import numbers, texts
 
 EFFECTS_SCHEMA = pa.schema(
-    [(name, pa.string()) for name in ("model", "group", "level")]
-    + [(name, pa.float64()) for name in ("effect", "credibility", "exposure", "claims", "expected")]
+    texts("model", "group", "level")
+    | numbers("effect", "lower", "upper", "credibility", "exposure", "claims", "expected")
 )
 
 
-def factor_effects(model: FittedModel, portfolio: Portfolio) -> pa.Table:
-    """For a group that is a rating factor. For any other model, no rows."""
-    effects, group = model.effects, str(model.candidate.group)
-    if effects is None:
-        return EFFECTS_SCHEMA.empty_table()
-    levels = portfolio.factors[group].levels
-    credibility = effects.credibility * np.isfinite(model.parameters["alpha"])
-    exposure = portfolio.experience[group].without(None)[0]
-    columns = [[model.name] * len(levels), [group] * len(levels), levels]
-    numbers = [effects.effect, credibility, exposure, effects.claims, effects.expected]
-    return pa.table([*columns, *numbers], schema=EFFECTS_SCHEMA)
+def factor_effects(model: FittedModel, book: Portfolio) -> pa.Table:
+    """For the groups that are rating factors."""
+    tables = [EFFECTS_SCHEMA.empty_table()]
+    for effect in [each for each in model.random_effects if each.grouping.levels]:
+        name = effect.grouping.name
+        exposure, claims = book.experience[name].without(None)
+        assert effect.posterior is not None
+        expected = _fitted(model, book, name) / effect.posterior.effect
+        totals = [exposure, claims * (book.mean_claim or 1.0), expected]
+        tables.append(effects_table(model.name, effect, book.factors[name].levels, totals))
+    return pa.concat_tables(tables)
 
 
-def experience_effects(model: FittedModel, rating: Rating, inputs: Inputs) -> DataFrame:
-    """For policies, fleets and the like, which are too many to pass through the driver."""
-    from pyspark.sql import functions as F
+def effects_table(
+    model: str, effect: RandomEffect, levels: Sequence[str], totals: Sequence[Floats]
+) -> pa.Table:
+    assert effect.posterior is not None
+    names = [[model] * len(levels), [effect.grouping.name] * len(levels), levels]
+    return pa.table([*names, *effect.posterior, *totals], schema=EFFECTS_SCHEMA)
 
-    group, parser, alpha = (
-        str(model.candidate.group),
-        inputs.policies.parser,
-        model.parameters["alpha"],
-    )
-    rated = rating.rate(inputs.used_rows(), parser, "base")
-    totals = rated.groupBy(parser.key(inputs.column_of(group)).alias("level")).agg(
-        F.sum("exposure").alias("exposure"),
-        F.sum("claim_count").alias("claims"),
-        F.sum(F.col("exposure") * F.col("frequency")).alias("expected"),
-    )
-    claims, expected = F.col("claims"), F.col("expected")
-    columns = {
-        "model": F.lit(model.name),
-        "group": F.lit(group),
-        "effect": (alpha + claims) / (alpha + expected) if isfinite(alpha) else F.lit(1.0),
-        "credibility": expected / (alpha + expected),
-    }
-    named = totals.where(F.col("level").isNotNull())
-    return named.withColumns(columns).select(*EFFECTS_SCHEMA.names)
+
+def _fitted(model: FittedModel, book: Portfolio, name: str) -> Floats:
+    rates, size = model.rates, len(book.factors[name])
+
+    def by_level(block: Block) -> Floats:
+        fitted = weights_and_totals(block, None)[0] * rates.fitted(block)
+        return np.bincount(block.codes[name], fitted, size).astype(float)
+
+    return smallest_form(book, rates).sum(by_level)

@@ -12,17 +12,19 @@ import numpy as np
 import pyarrow as pa
 
 from sparkrate.engine.heterogeneity import policy_alphas
-from sparkrate.engine.model import FittedModel
+from sparkrate.engine.selection import Contest
 from sparkrate.portfolio.encoder import POLICY
 from sparkrate.portfolio.portfolio import Portfolio
 from sparkrate.rating.bonus_malus import Scale
 from sparkrate.rating.population import Heterogeneity, Population
-from sparkrate.rating.rates import Rates
 from sparkrate.rating.scale_study import long_run, refuse_free_cover, rows_of, scale_tables, study
 from sparkrate.spec.experience import BonusMalus, ScaleRules
 from sparkrate.stats.block import Block, Floats
-from sparkrate.stats.gamma_mixture import GammaMixture
-from sparkrate.stats.groups import GROUP
+from sparkrate.stats.groups import with_effect
+from sparkrate.stats.likelihood import Point
+from sparkrate.stats.nested_groups import NestedGroups
+from sparkrate.stats.poisson_groups import WholeGroups
+from sparkrate.stats.rates import Rates
 
 # Frequencies within 0.2% count as their mean, which moves a relativity by less than 1e-6.
 _BIN_WIDTH, _LOWEST_LOG, _BINS = 0.002, -25.0, 17_500
@@ -101,15 +103,21 @@ class PortfolioScale:
         return warnings
 
 
-def scale_for(portfolio: Portfolio, model: FittedModel, rules: BonusMalus) -> PortfolioScale:
-    rates, group = Rates.of(model), str(model.candidate.group)
-    frequency: Callable[[Block], Floats] = rates.frequency
+def scale_for(portfolio: Portfolio, contest: Contest, rules: BonusMalus) -> PortfolioScale:
+    models = [each for target, each in contest.winners.items() if target.section == "frequency"]
+    frequency: Callable[[Block], Floats] = partial(_a_priori, rates=[each.rates for each in models])
     rows, cells = portfolio.blocks, portfolio.cells
     # What a fleet's or region's effect explains is not left over for the policy. The policy's
     # own effect is the very thing that the scale stands in for.
-    if portfolio.group_keys.get(group, POLICY) != POLICY and np.isfinite(model.parameters["alpha"]):
-        frequency = partial(_with_group_effect, rates=rates, alpha=model.parameters["alpha"])
-        rows = cells = portfolio.by_group(group)
+    estimator = contest.estimators[models[0].name]
+    is_in_blocks = isinstance(estimator.likelihood, WholeGroups | NestedGroups)
+    if is_in_blocks and set(map(portfolio.group_keys.get, models[0].candidate.random)) - {
+        None,
+        POLICY,
+    }:
+        point = Point(estimator.solution.parameters)
+        frequency = partial(_with_group_effects, likelihood=estimator.likelihood, point=point)
+        rows = cells = estimator.blocks
     left, whole = (
         Heterogeneity(rules.heterogeneity, precision)
         for precision in policy_alphas(portfolio, rows, frequency, rules.heterogeneity)
@@ -121,13 +129,17 @@ def scale_for(portfolio: Portfolio, model: FittedModel, rules: BonusMalus) -> Po
     return PortfolioScale.of(rules, rated, Population.of(average, np.ones(1), whole))
 
 
-def _with_group_effect(block: Block, rates: Rates, alpha: float) -> Floats:
-    frequency, group = rates.frequency(block), block.values[GROUP]
-    claims, expected = (
-        np.bincount(group, each).astype(float)
-        for each in (block.values["claim_count"], frequency * block.values["exposure"])
-    )
-    return frequency * GammaMixture(claims, expected, alpha).effect[group]
+def _a_priori(block: Block, rates: list[Rates]) -> Floats:
+    return np.sum([each.fitted(block) for each in rates], axis=0)
+
+
+def _with_group_effects(block: Block, likelihood: Any, point: Point) -> Floats:
+    family, parts = likelihood.family, likelihood.parts_of(block, point.parameters)
+    for grouping, effect in zip(
+        likelihood.groupings, likelihood.effects_by_row(block, point), strict=True
+    ):
+        parts = parts if grouping.key == POLICY else with_effect(family, parts, effect)
+    return np.asarray(family.frequency(parts, block.values["exposure"]) * np.ones(len(block)))
 
 
 def _histogram(block: Block, frequency_of: Callable[[Block], Floats]) -> Floats:

@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import TYPE_CHECKING
+from math import inf
+from typing import TYPE_CHECKING, Any
 
-from sparkrate.engine.model import FittedModel
 from sparkrate.errors import InputError, counted, listed
 from sparkrate.naming import making_way
-from sparkrate.portfolio.inputs import Inputs
-from sparkrate.portfolio.levels import Factor
+from sparkrate.portfolio.levels import MISSING, Factor
 from sparkrate.portfolio.parsing import Parser
 from sparkrate.portfolio.rejects import REASON, first_reason
-from sparkrate.rating.lookup import code_name, element, with_codes
-from sparkrate.rating.rates import Rates
+from sparkrate.rating.expressions import RowLevels, mean_of, spark_maths
+from sparkrate.rating.hierarchy import node_level
+from sparkrate.rating.lookup import code_name, with_codes
+from sparkrate.rating.pricing import modelled_costs
+from sparkrate.rating.rate_book import OwnEffect, RateBook
+from sparkrate.stats.rates import Rates
 
 if TYPE_CHECKING:
     from pyspark.sql import Column, DataFrame
@@ -25,85 +27,182 @@ UNREADABLE = "unreadable value"
 IRREGULAR = "irregular"  # a column: whether the row is rejected, or has an unseen level
 
 
-@dataclass(frozen=True)
-class Rating:
-    """The part of a tariff that turns a row into a frequency and a class."""
-
-    factors: list[Factor]
-    rates: Rates
-    class_cuts: list[float] | None = None
-    experience: dict[str, str] | None = None  # the group that has its own effect, and its column
-
-    @staticmethod
-    def of(model: FittedModel, factors: Mapping[str, Factor], inputs: Inputs) -> Rating:
-        rates, group = Rates.of(model), model.candidate.group
-        experience = None
-        if group is not None and rates.random is None:
-            experience = {"group": group, "column": inputs.column_of(group).name}
-        return Rating([factors[name] for name in rates.factors], rates, None, experience)
+class Rating(RateBook):
+    """Turns rows into frequencies, classes and premiums."""
 
     @property
-    def columns(self) -> list[str]:
-        own = [self.experience["column"]] if self.experience else []
-        return [factor.column for factor in self.factors] + own
-
-    @property
-    def outputs(self) -> list[str]:
-        return ["frequency", "risk_class"] + ["bonus_malus_factor"] * bool(self.experience)
+    def rates(self) -> Rates:
+        return self.components[0].rates
 
     def unseen(self) -> dict[str, Column]:
         """By factor, whether a row of `rate` has a level that the fit did not see."""
         from pyspark.sql import functions as F
 
-        return {each.name: F.col(code_name(i)).isNull() for i, each in enumerate(self.factors)}
+        return {
+            each.name: F.col(code_name(i)).isNull()
+            if each.values is None
+            else F.col(_number_name(i)).isNull() & F.lit(MISSING not in each.levels)
+            for i, each in enumerate(self.factors)
+        }
 
     def rate(self, frame: DataFrame, parser: Parser, unseen_levels: str) -> DataFrame:
-        """Adds `frequency` and `risk_class` to the parser's rows, or else a REASON."""
+        """Adds the a priori `outputs` to the parser's rows, or else a REASON."""
         from pyspark.sql import functions as F
 
-        parser.source.require((each.column, f"factors.{each.name}") for each in self.factors)
-        frame = with_codes(frame, parser, self.factors)
-        codes = {each.name: F.col(code_name(i)) for i, each in enumerate(self.factors)}
-        rules = {UNREADABLE: parser.unreadable()}
+        frame, row = with_levels(frame, parser, self.factors)
+        deductible, rules = self._deductible(parser), dict[str, "Column"]()
         if unseen_levels != "base":
             unseen = self.unseen().items()
-            rules |= {unseen_reason(name): it for name, it in unseen if name != self.rates.random}
-        rejected = F.col(REASON).isNotNull()
-        frame = frame.withColumn(REASON, first_reason(rules)).withColumns(
-            {
-                "frequency": F.when(~rejected, self.frequency(codes)),
-                IRREGULAR: reduce(operator.or_, self.unseen().values(), rejected),
-            }
+            rules |= {unseen_reason(n): it for n, it in unseen if n not in self.random_factors}
+        for number, factor in enumerate(self.factors):
+            if factor.values is not None:
+                value = F.col(_number_name(number))
+                beyond = (F.abs(value) == inf) | ((value <= 0) & F.lit(factor.log))
+                rules[f"impossible value of {factor.name}"] = beyond
+        if isinstance(self.deductible, str) and deductible is not None:
+            rules["missing or negative deductible"] = ~F.coalesce(deductible >= 0, F.lit(False))
+
+        names = {id(each.rates): f"mean{number}" for number, each in enumerate(self.scored)}
+        means = {names[id(each.rates)]: mean_of(each.rates, row) for each in self.scored}
+        if self.pricing and self.pricing.smoothed:
+            means["smoothed"] = mean_of(self.pricing.smoothed, row)
+        if self._may_fail:
+            sound = (F.coalesce(F.col(name) < inf, F.lit(False)) for name in means)
+            rules["no finite price"] = ~reduce(operator.and_, sound)
+        reason = first_reason({UNREADABLE: parser.unreadable(), **rules})
+        frame, rejected = (
+            frame.withColumns(means).withColumn(REASON, reason),
+            F.col(REASON).isNotNull(),
         )
-        return frame.withColumn("risk_class", risk_class(F.col("frequency"), self.class_cuts))
-
-    def frequency(self, codes: Mapping[str, Column]) -> Column:
-        """A null code is at the base level or, for a random effect, at 1."""
-        from pyspark.sql import functions as F
-
-        def look_up(part: str, factor: str) -> Column:
-            coefficient = element(self.rates.terms[part][factor], "double", codes[factor])
-            return F.coalesce(coefficient, F.lit(0.0))
-
-        return self.rates.combine(look_up, F.lit, F.exp)
+        figures = self._figures(lambda rates: F.col(names[id(rates)]), deductible)
+        frame = frame.withColumns(
+            {name: F.when(~rejected, column) for name, column in figures.items()}
+            | {IRREGULAR: reduce(operator.or_, self.unseen().values(), rejected)}
+        )
+        frame = frame.withColumn("risk_class", risk_class(F.col("frequency"), self.class_cuts))
+        return self._with_premium(frame, None)
 
     def with_experience(
         self, frame: DataFrame, parser: Parser, effects: Callable[[], DataFrame] | None
     ) -> DataFrame:
-        """Adds `bonus_malus_factor`, the group's own effect. A new group has 1."""
+        """Adds `bonus_malus_factor`, and charges it or the rows' `bonus_malus_relativity`."""
         from pyspark.sql import functions as F
 
-        if self.experience is None:
-            return frame
-        group = self.experience["group"]
-        if effects is None:
+        if self.own_effects and effects is None:
             raise InputError(
-                f"This tariff has an effect for each {group}, and those are in its run's "
-                "random_effects table. Score with sparkrate.open_run(spec).tariff."
+                f"This tariff has an effect for each {self.own_effects[0].group}, and those are in "
+                "its run's random_effects table. Score with sparkrate.open_run(spec).tariff."
             )
-        key = parser.key(parser.source.column(self.experience["column"], f"the effect of {group}"))
-        joined = frame.join(effects().select("level", "effect"), key == F.col("level"), "left")
-        return joined.withColumn("bonus_malus_factor", F.coalesce("effect", F.lit(1.0)))
+        if self.own_effects and effects is not None:
+            frame = with_effects(frame, parser, self.own_effects, effects(), "bonus_malus_factor")
+        if self.pricing is None or not self.takes_experience:
+            return frame
+        charged = "bonus_malus_" + (
+            "relativity" if self.pricing.experience == "scale" else "factor"
+        )
+        return self._with_premium(
+            frame.withColumn("a_priori_premium", F.col("premium")), F.col(charged)
+        )
+
+    @property
+    def _may_fail(self) -> bool:
+        """Whether a row with known levels can lack a finite mean, as far out on a slope."""
+        is_numeric = any(factor.values is not None for factor in self.factors)
+        return is_numeric or any(not each.rates.family.link.is_log for each in self.components)
+
+    def _deductible(self, parser: Parser) -> Any:
+        if not isinstance(self.deductible, str):
+            return self.deductible
+        wanted = self.deductible in self.columns
+        return (
+            parser.number(parser.source.column(self.deductible, "premium.deductible"))
+            if wanted
+            else None
+        )
+
+    def _figures(self, mean: Callable[[Rates], Column], deductible: Any) -> dict[str, Column]:
+        from pyspark.sql import functions as F
+
+        counts, sizes = (
+            [mean(each) for each in self.rates_of(s)] for s in ("frequency", "severity")
+        )
+        figures = {
+            "frequency": reduce(operator.add, counts) if counts else F.lit(None).cast("double")
+        }
+        if self.pricing is None:
+            return figures | ({"severity": sizes[0]} if sizes else {})
+        costs = dict(modelled_costs(self.scored, mean, deductible, spark_maths()))
+        figures["risk_premium"] = risk = self.pricing.risk_premium(costs)
+        figures["gross_premium"] = F.col("smoothed") if self.pricing.smoothed else risk
+        if sizes:
+            figures["modelled_severity"] = F.try_divide(
+                reduce(operator.add, costs.values()), figures["frequency"]
+            )
+            figures["severity"] = F.try_divide(risk, figures["frequency"])
+        return figures
+
+    def _with_premium(self, frame: DataFrame, factor: Column | None) -> DataFrame:
+        from pyspark.sql import functions as F
+
+        if self.pricing is None:
+            return frame
+        gross, frequency = F.col("gross_premium"), F.col("frequency")
+        if factor is not None:
+            gross, frequency = gross * factor, frequency * factor
+        return frame.withColumns(self.pricing.steps(gross, frequency, spark_maths()))
+
+
+def with_levels(
+    frame: DataFrame, parser: Parser, factors: Sequence[Factor]
+) -> tuple[DataFrame, RowLevels]:
+    """Adds each factor's code, and a numeric one's value. A missing one, if new, is the base."""
+    from pyspark.sql import functions as F
+
+    parser.source.require((each.column, f"factors.{each.name}") for each in factors)
+    frame, numbers = with_codes(frame, parser, factors), {}
+    for number, factor in enumerate(factors):
+        if factor.values is not None:
+            name, base = (
+                _number_name(number),
+                None if MISSING in factor.levels else factor.values[factor.base],
+            )
+            frame = frame.withColumn(name, parser.number(parser.source.column(factor.column, "")))
+            numbers[factor.name] = F.coalesce(name, F.lit(base))
+    codes = {each.name: F.col(code_name(number)) for number, each in enumerate(factors)}
+    return frame, RowLevels(codes, {each.name: each.base for each in factors}, numbers)
+
+
+def _number_name(number: int) -> str:
+    return f"number{number}"
+
+
+def group_level(effect: OwnEffect, parser: Parser) -> Column:
+    """As `random_effects` names the row's group. Null where it is in none."""
+    from pyspark.sql import functions as F
+
+    columns = (
+        parser.source.column(name, f"the effect of {effect.group}") for name in effect.columns
+    )
+    level = node_level([parser.key(column) for column in columns])
+    return F.coalesce(level, F.lit(MISSING)) if effect.missing_is_group else level
+
+
+def with_effects(
+    frame: DataFrame, parser: Parser, wanted: Sequence[OwnEffect], stored: DataFrame, name: str
+) -> DataFrame:
+    """Adds the product of these effects as `name`. A new group has 1."""
+    from pyspark.sql import functions as F
+
+    frame = frame.withColumn(name, F.lit(1.0))
+    for effect in wanted:
+        own = stored.where(F.col("model") == effect.model)
+        own = own.where(F.col("group") == effect.group) if "group" in stored.columns else own
+        own = own.select(F.col("level").alias("_level"), F.col("effect").alias("_effect"))
+        frame = frame.join(own, group_level(effect, parser) == F.col("_level"), "left")
+        frame = frame.withColumn(name, F.col(name) * F.coalesce("_effect", F.lit(1.0))).drop(
+            "_level", "_effect"
+        )
+    return frame
 
 
 def risk_class(frequency: Column, cuts: list[float] | None) -> Column:
@@ -144,16 +243,24 @@ def unseen_error(rating: Rating, rated: DataFrame, parser: Parser) -> InputError
 
 
 def append_scores(
-    rating: Rating, parser: Parser, unseen_levels: str, effects: Callable[[], DataFrame] | None
+    rating: Rating,
+    parser: Parser,
+    unseen_levels: str,
+    effects: Callable[[], DataFrame] | None,
+    constants: dict[str, Any],
 ) -> DataFrame:
-    """The source's own columns, then the scores."""
+    """The source's own columns, then the scores and the `constants`."""
     from pyspark.sql import functions as F
 
     rated = rating.rate(parser.source.frame, parser, unseen_levels)
     if unseen_levels == "fail" and (error := unseen_error(rating, rated, parser)):
         raise error
+    for name, value in constants.items():
+        rated = rated.withColumn(name, F.lit(value))
     rated = rating.with_experience(rated, parser, effects)
-    added = {name: F.when(F.col(REASON).isNull(), F.col(name)) for name in rating.outputs}
+    added = {
+        name: F.when(F.col(REASON).isNull(), F.col(name)) for name in (*rating.outputs, *constants)
+    }
     added["reject_reason"] = F.col(REASON)
     columns = parser.source.columns
     names = making_way((each.name for each in columns), added)

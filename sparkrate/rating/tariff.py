@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import json
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
 from sparkrate.errors import InputError
 from sparkrate.naming import making_way
-from sparkrate.portfolio.levels import Factor
 from sparkrate.portfolio.opening import is_pandas, open_source
 from sparkrate.portfolio.parsing import Parser
-from sparkrate.rating.rates import Rates
+from sparkrate.rating.scale_scoring import new_policy
 from sparkrate.rating.scoring import Rating, append_scores
 from sparkrate.spec.load import validated
 from sparkrate.spec.operations import Scoring
@@ -21,6 +20,8 @@ from sparkrate.version import FORMAT_VERSION, __version__
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
+
+SCALE_COLUMNS = ("bonus_malus_level", "bonus_malus_relativity")
 
 
 @dataclass(frozen=True, repr=False)
@@ -39,7 +40,7 @@ class Tariff:
     def score(
         self, policies: Any, *, unseen_levels: Literal["reject", "base", "fail"] | None = None
     ) -> Any:
-        """The Spark or pandas DataFrame with `frequency`, `risk_class` and `reject_reason`.
+        """The Spark or pandas DataFrame with the columns of `scores`, and `reject_reason`.
 
         No row is dropped: one that cannot be rated has a reason in the place of a frequency.
         """
@@ -52,7 +53,14 @@ class Tariff:
             needed = {source.column(name, "the tariff").position for name in self._rating.columns}
             given = policies.iloc[:, sorted(needed)].assign(_place=range(len(policies)))
         parser = Parser(open_source(options, "policies", given), options, "policies")
-        scored = append_scores(self._rating, parser, unseen, self._effects)
+        start = {}
+        if (
+            self._bonus_malus
+            and self._rating.pricing
+            and self._rating.pricing.experience == "scale"
+        ):
+            start = dict(zip(SCALE_COLUMNS, new_policy(self._bonus_malus), strict=True))
+        scored = append_scores(self._rating, parser, unseen, self._effects, start)
         if not is_pandas(policies):
             return scored
         added = scored.toArrow().sort_by("_place").select(scored.columns[len(given.columns) :])
@@ -67,7 +75,7 @@ class Tariff:
             "package_version": __version__,
             "name": self.name,
             "model": self.model,
-            **asdict(self._rating),
+            **self._rating.as_json(),
             "missing": self._missing,
             "unseen_levels": self._unseen_levels,
             "bonus_malus": self._bonus_malus,
@@ -79,21 +87,16 @@ class Tariff:
         try:
             document = json.loads(text)
             check_format(document["format_version"], "This tariff")
-            factors = [
-                Factor(**each | {"levels": tuple(each["levels"]), "cuts": _tuple(each["cuts"])})
-                for each in document["factors"]
-            ]
-            rating = Rating(
-                factors, Rates(**document["rates"]), document["class_cuts"], document["experience"]
-            )
+            rating = Rating.from_json(document)
             rest = (document[key] for key in ("missing", "unseen_levels", "bonus_malus"))
             return Tariff(document["name"], document["model"], rating, *rest)
-        except (ValueError, KeyError, TypeError) as error:
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise InputError(f"This is not a whole sparkrate tariff: {error!r}.") from None
 
     def __repr__(self) -> str:
         factors = ", ".join(factor.name for factor in self._rating.factors) or "no factors"
-        return f"<Tariff {self.name}: {self.model} ({self._rating.rates.family}) on {factors}>"
+        models = ", ".join(f"{c.model} ({c.rates.family.name})" for c in self._rating.components)
+        return f"<Tariff {self.name}: {models} on {factors}>"
 
 
 def check_format(version: int, subject: str) -> None:
@@ -102,7 +105,3 @@ def check_format(version: int, subject: str) -> None:
             f"{subject} has format {version}, and sparkrate {__version__} reads formats up to "
             f"{FORMAT_VERSION}. Upgrade sparkrate."
         )
-
-
-def _tuple(cuts: list[float] | None) -> tuple[float, ...] | None:
-    return None if cuts is None else tuple(cuts)

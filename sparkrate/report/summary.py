@@ -9,6 +9,8 @@ from typing import Any
 from sparkrate.errors import counted
 from sparkrate.portfolio.ledger import Ledger
 from sparkrate.portfolio.levels import Factor
+from sparkrate.report.contests import contests_of, show_contests
+from sparkrate.report.scales import show_scales
 from sparkrate.report.terminal import Page
 from sparkrate.store.runs import Run, contents
 
@@ -19,15 +21,19 @@ def print_run(run: Run) -> None:
     page.heading(f"{record['name']}: {run.kind}", f"  run {run.run_id}, {when}")
     print_ledger(page, Ledger.from_json(summary["ledger"]))
     if run.kind == "fit":
-        _candidates(page, summary["candidates"], summary["metric"], record["model"])
+        show_contests(page, contests_of(summary, record["model"]))
         if summary["classes"]:
             _classes(page, summary["classes"], summary["class_method"])
         if summary["bonus_malus"]:
-            _scale(page, summary["bonus_malus"])
+            show_scales(page, summary["bonus_malus"])
+        _credibility(page, summary.get("credibility"))
+        _premium(page, summary)
+        _prediction(page, summary.get("prediction"))
     else:
         page.heading("Scores", f"  by model {record['model']} of run {record['tariff_run_id']}")
         rows = counted(record["rows_used"], "row")
-        page.line(f"  {rows} scored, at a mean frequency of {summary['mean_frequency'] or 0:.4g}")
+        mean = summary["mean_frequency"]
+        page.line(f"  {rows} scored" + (f", at a mean frequency of {mean:.4g}" if mean else ""))
     page.warnings(run.warnings)
     page.heading("Tables", f"  in {contents(run).tables.label}")
     page.line(f"  {', '.join(sorted(run.table_names))}")
@@ -61,43 +67,6 @@ def print_factors(page: Page, factors: Sequence[Factor]) -> None:
     )
 
 
-def _candidates(page: Page, candidates: list[dict[str, Any]], metric: str, selected: str) -> None:
-    ordered = sorted(
-        candidates, key=lambda c: (c["model"] != selected, not c["converged"], c[metric] or 0)
-    )
-    best = ordered[0]
-
-    def verdict(each: Mapping[str, Any]) -> str:
-        if each is best or not each["converged"]:
-            return "selected" if each is best else "did not converge"
-        gap = each[metric] - best[metric]
-        return (
-            f"{gap:+.1f}" if metric == "aic" else f"{gap:+.1e} (s.e. {each['gap_std_error']:.0e})"
-        )
-
-    errors = {} if metric == "aic" else dict.fromkeys(("deviance", "mse", metric))
-    how = "AIC" if metric == "aic" else f"{best['folds']}-fold cross-validated {metric}"
-    page.heading("Candidates", f"  by {how}")
-    columns = {
-        "model": "",
-        "family": "",
-        "AIC": ",.1f",
-        **{f"CV {e}": ".6f" for e in errors},
-        "": "",
-    }
-    rows = [
-        (
-            each["model"],
-            "poisson-gamma" if each["random"] else each["family"],
-            each["aic"],
-            *(each[error] for error in errors),
-            verdict(each),
-        )
-        for each in ordered
-    ]
-    page.table(columns, rows, bold=0)
-
-
 def _classes(page: Page, classes: list[dict[str, float]], method: str) -> None:
     total = sum(each["exposure"] for each in classes)
     page.heading("Risk classes", f"  {method} cuts on claims per year; class 1 is the highest risk")
@@ -117,19 +86,47 @@ def _classes(page: Page, classes: list[dict[str, float]], method: str) -> None:
     )
 
 
-def _scale(page: Page, scale: Mapping[str, Any]) -> None:
-    rules = scale["rules"]
-    penalty = "top" if rules["per_claim"] == "top" else f"+{rules['per_claim']}"
-    alpha, unrated = (
-        "infinite" if scale[key] is None else f"{scale[key]:.4g}"
-        for key in ("alpha", "alpha_without_rating")
-    )
-    page.heading(
-        f"Bonus-malus scale {rules['claim_free']}/{penalty}",
-        f"  alpha {alpha} after the tariff, {unrated} without it",
-    )
-    keys = ("level", "share", "relativity", "relativity_without_rating")
-    page.table(
-        {"level": "d", "share": ".1%", "relativity": ".3f", "without rating": ".3f"},
-        [[level[key] for key in keys] for level in scale["levels"]],
-    )
+def _credibility(page: Page, structure: Mapping[str, Any] | None) -> None:
+    if structure:
+        page.heading("Credibility", f"  variance within a group {structure['within']:.4g}")
+        rows = [(each["group"], each["nodes"], each["variance"]) for each in structure["depths"]]
+        page.table({"group": "", "number": ",d", "variance between": ".4g"}, rows)
+
+
+def _premium(page: Page, summary: Mapping[str, Any]) -> None:
+    if len(routes := summary.get("routes", [])) > 1:
+        page.heading("Routes to the risk premium", "  out of fold, in cost per year")
+        keys = ("route", "models", "cv_deviance", "gini")
+        page.table(
+            {"route": "", "models": "", "CV deviance": ".4f", "Gini": ".4f", "": ""},
+            [(*map(each.get, keys), "selected" * each["selected"]) for each in routes],
+        )
+    if steps := summary.get("premium_steps"):
+        page.heading("Premium", "  the portfolio's mean, per year")
+        rows = [(each["step"], each["amount"], each["premium"]) for each in steps]
+        page.table({"step": "", "amount": "+,.2f", "premium": ",.2f"}, rows)
+    if impact := summary.get("impact"):
+        page.heading("Impact", f"  {impact['change']:+.1%} on the current premium")
+        losers, winners = (impact[key] / impact["rows"] for key in ("losers", "winners"))
+        page.line(
+            f"  {losers:.1%} of the rows pay more and {winners:.1%} less. The loss ratio goes from "
+            f"{impact['current_loss_ratio']:.1%} to {impact['new_loss_ratio'] or 0:.1%}."
+        )
+
+
+def _prediction(page: Page, prediction: Mapping[str, Any] | None) -> None:
+    if prediction and (coverage := prediction.get("coverage")):
+        page.heading(
+            "Prediction intervals", f"  {prediction['level']:.0%}, for a cell's cost per year"
+        )
+        page.table(
+            {"method": "", "sample": "", "cells": ",d", "coverage": ".1%", "mean length": ",.1f"},
+            [
+                (
+                    each["method"],
+                    "out of" if each["out_of_sample"] else "in",
+                    *map(each.get, ("cells", "coverage", "mean_length")),
+                )
+                for each in coverage
+            ],
+        )

@@ -2,54 +2,176 @@
 
 from __future__ import annotations
 
-from typing import Literal, Self
+import re
+from collections.abc import Iterator
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
 
-from pydantic import (
-    Field,
-    field_validator,
-    model_validator,
-)
+from pydantic import Field, PositiveFloat, ValidationInfo, field_validator, model_validator
 
 from sparkrate.errors import suggest
-from sparkrate.spec.section import Names, Section
-from sparkrate.stats.families import FAMILIES
+from sparkrate.spec.section import Names, Section, short_for
+from sparkrate.stats.families import FAMILIES, SECTIONS, Family
 
 MOST_SEARCHED_ZERO_TERMS = 6
+OTHER_CLAIMS = "other"
+_LINKS = {"log": 0.0, "logit": 0.0, "identity": 1.0, "inverse": -1.0, "sqrt": 0.5}
+_WITH_LINKS = ("gamma", "inverse_gaussian", "gaussian", "lognormal", "tweedie")
+_WITH_RANDOM_EFFECTS = (
+    *("poisson", "negative_binomial", "zip", "zinb", "hurdle_poisson"),
+    *("hurdle_negative_binomial", "gamma"),
+)
+_ONLY_FOR = {
+    "power": "tweedie",
+    "tau": "quantile",
+    "claim_free": "quantile",
+    "bootstrap": "quantile",
+}
+
+
+class Target(NamedTuple):
+    """What a set of candidates compete to model."""
+
+    section: str
+    claim_type: str | None = None
+
+    def __str__(self) -> str:
+        return self.section + (f" of {self.claim_type}" if self.claim_type else "")
+
+
+class Penalty(Section):
+    kind: Literal["ridge", "lasso", "fused"]
+    strength: float | None = Field(None, gt=0, le=1e9)
+    terms: Names = []
 
 
 class Candidate(Section):
+    section: ClassVar[str] = "frequency"
+
     family: str = "poisson"
     terms: Names
     zero_terms: Names = []
     search_zero_terms: bool = False
-    random: dict[str, Literal["gamma"]] = {}
+    shape_terms: Names = []
+    offset: Names = []
+    fixed: dict[str, dict[str, PositiveFloat] | PositiveFloat] = {}
+    monotone: dict[str, Literal["increasing", "decreasing"]] = {}
+    penalty: Annotated[Penalty | None, short_for("kind")] = None
+    select: Literal["forward"] | None = None
+    random: dict[str, Literal["gamma", "normal"]] = {}
+    link: str | None = None
+    power: float | None = Field(None, gt=1, lt=2)
+    tau: float | None = Field(None, gt=0, lt=1)
+    claim_free: Literal["portfolio", "cell"] | Annotated[float, Field(ge=0, lt=1)] = "portfolio"
+    bootstrap: int = Field(200, ge=0, le=10_000)
+    claim_type: str | None = Field(None, min_length=1)
     max_iterations: int = Field(100, ge=1, le=10_000)
 
     @field_validator("family")
     @classmethod
     def _known(cls, family: str) -> str:
-        if family not in FAMILIES:
-            raise ValueError(f'there is no family "{family}". {suggest(family, FAMILIES)}')
-        return family
+        own = [each.name for each in SECTIONS[cls.section]]
+        if family in own:
+            return family
+        if homes := [name for name, each in SECTIONS.items() if FAMILIES.get(family) in each]:
+            raise ValueError(f"{family} belongs under {' or '.join(homes)}. {suggest('', own)}")
+        raise ValueError(f'there is no family "{family}". {suggest(family, own)}')
+
+    @field_validator("link")
+    @classmethod
+    def _readable(cls, link: str | None) -> str | None:
+        if link is not None and _link_power(link) is None:
+            raise ValueError(
+                f'there is no link "{link}". Give log, identity, inverse, or a power from -3 to 3 '
+                "as in power(0.5)."
+            )
+        return link
+
+    @field_validator("power", mode="before")
+    @classmethod
+    def _left_to_the_data(cls, power: Any) -> Any:
+        return None if power == "estimate" else power
+
+    @field_validator("random")
+    @classmethod
+    def _spelled_out(cls, random: dict[str, Any]) -> dict[str, Any]:
+        """a/b stands for a, and for b within a."""
+        groups: dict[str, Any] = {}
+        for path, kind in random.items():
+            names = [name.strip() for name in path.split("/")]
+            groups |= {":".join(names[: end + 1]): kind for end in range(len(names))}
+        return groups
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if (self.zero_terms or self.search_zero_terms) and "zero" not in FAMILIES[
-            self.family
-        ].parts:
-            raise ValueError(f"{self.family} has no zero part. Remove zero_terms, or use zip.")
+        if problems := [*self._family_problems(), *self._term_problems()]:
+            raise ValueError(" Also, ".join(problems))
+        return self
+
+    def _family_problems(self) -> Iterator[str]:
+        family, parts = self.family, self.distribution.parts
+        if (self.zero_terms or self.search_zero_terms) and (
+            "zero" not in parts or self.is_quantile
+        ):
+            yield f"{family} has no zero part. Remove zero_terms, or use zip."
+        if self.shape_terms and "shape" not in parts:
+            yield f"{family} takes no shape_terms. Remove them, or use burr or gb2."
+        for key, owner in _ONLY_FOR.items():
+            if key in self.model_fields_set and family != owner:
+                yield f"{key} is for family: {owner}. Remove it."
+        usual = "logit" if family == "binomial" else "log"
+        if self.link not in (None, usual) and (family not in _WITH_LINKS or self.link == "logit"):
+            yield f"{family} has the {usual} link. Remove link."
+        if self.link_power and (self.offset or self.fixed or self.random):
+            yield "offset, fixed and random multiply the mean, so they need the log link."
+        if self.random and (family not in _WITH_RANDOM_EFFECTS or self.section == "burning_cost"):
+            able = [f.name for f in SECTIONS[self.section] if f.name in _WITH_RANDOM_EFFECTS]
+            where = "frequency or severity" if self.section == "burning_cost" else ", ".join(able)
+            yield f"a random effect needs {where}."
+        if self.is_quantile and self.tau is None:
+            yield "a quantile needs tau, such as 0.99."
+        if self.is_quantile and (self.monotone or self.penalty):
+            yield "a quantile takes no monotone or penalty. Use wider bands."
+        if "claim_free" in self.model_fields_set and self.section == "severity":
+            yield "claim_free is for a quantile under burning_cost."
+        by_level = any(isinstance(each, dict) for each in self.fixed.values())
+        if by_level and (self.is_hurdle or family == "binomial"):
+            yield f"{family} has no relativities of the frequency to fix. Use another family."
+
+    def _term_problems(self) -> Iterator[str]:
         if self.search_zero_terms and not 0 < len(self.zero_terms) <= MOST_SEARCHED_ZERO_TERMS:
-            raise ValueError(
-                f"search_zero_terms tries every subset of zero_terms. List 1 to "
+            yield (
+                "search_zero_terms tries every subset of zero_terms. List 1 to "
                 f"{MOST_SEARCHED_ZERO_TERMS} factors there."
             )
-        if self.random and self.family != "poisson":
-            raise ValueError("a random effect needs family: poisson.")
-        if len(self.random) > 1:
-            raise ValueError("a model takes one random effect. Make the others terms.")
-        if self.group in self.terms:
-            raise ValueError(f'"{self.group}" is both a term and a random effect. Keep one.')
-        return self
+        for name in self.terms + self.offset:
+            if name in self.random or (name in self.terms and name in self.offset):
+                other = "a random effect" if name in self.random else "an offset"
+                yield f'"{name}" is both a term and {other}. Keep one.'
+        named: dict[str, Any] = {"fixed": self.fixed, "monotone": self.monotone}
+        for key, names in {**named, "penalty": self.penalty.terms if self.penalty else []}.items():
+            for name in names:
+                if name not in self.terms:
+                    yield f'{key}: "{name}" is not in terms. {suggest(name, self.terms)}'
+
+    @property
+    def distribution(self) -> Family:
+        return FAMILIES[self.family]
+
+    @property
+    def target(self) -> Target:
+        return Target(self.section, self.claim_type)
+
+    @property
+    def is_quantile(self) -> bool:
+        return self.family == "quantile"
+
+    @property
+    def is_hurdle(self) -> bool:
+        return "zero" in self.distribution.exposed_parts
+
+    @property
+    def link_power(self) -> float:
+        return _link_power(self.link or "log") or 0.0
 
     @property
     def group(self) -> str | None:
@@ -57,12 +179,64 @@ class Candidate(Section):
 
     @property
     def terms_by_part(self) -> dict[str, list[str]]:
-        terms = {"mean": self.terms, "zero": self.zero_terms}
-        return {part: terms[part] for part in FAMILIES[self.family].parts}
+        """Without offsets. A hurdle's zero part has the mean's terms, unless it has its own."""
+        terms = {"mean": self.terms, "zero": self.zero_terms, "shape": self.shape_terms}
+        if self.claim_free == "cell" or (
+            self.is_hurdle and "zero_terms" not in self.model_fields_set
+        ):
+            terms["zero"] = self.terms
+        return {part: terms[part] for part in self.distribution.parts if part in terms}
+
+    @property
+    def all_terms(self) -> list[str]:
+        return list(dict.fromkeys(self.terms + self.zero_terms + self.shape_terms + self.offset))
+
+    @property
+    def is_tuned(self) -> bool:
+        """Whether cross-validation has a choice to make within this candidate."""
+        return bool(self.select or (self.penalty and self.penalty.strength is None))
+
+    def changed(self, **keys: Any) -> Self:
+        return self.model_copy(update=keys)
+
+
+class SeverityCandidate(Candidate):
+    section = "severity"
+    family: str = "gamma"
+
+
+class BurningCostCandidate(Candidate):
+    section = "burning_cost"
+    family: str = "tweedie"
+
+
+def _link_power(link: str) -> float | None:
+    if found := re.fullmatch(r"(?:power)?\(?\s*(-?\d+\.?\d*|-?\.\d+)\s*\)?", link):
+        return float(found[1]) if abs(float(found[1])) <= 3 else None
+    return _LINKS.get(link)
 
 
 class CrossValidation(Section):
-    folds: int = Field(10, ge=2, le=100)
     column: str | None = None
+    time: str | None = None
+    folds: int = Field(10, le=100)
     seed: int = Field(0, ge=0, lt=2**63)
-    metric: Literal["deviance", "mse", "rmse"] = "deviance"
+    metric: Literal["deviance", "mse", "rmse", "log_likelihood", "pinball"] = "deviance"
+    tau: float | None = Field(None, gt=0, lt=1)
+
+    @field_validator("folds")
+    @classmethod
+    def _enough(cls, folds: int, others: ValidationInfo) -> int:
+        if folds < (least := 1 if others.data.get("time") else 2):
+            raise ValueError(f"should be greater than or equal to {least}, not {folds}.")
+        return folds
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.column and self.time:
+            raise ValueError("give either column or time.")
+        return self
+
+    @property
+    def fold_column(self) -> str | None:
+        return self.column or self.time

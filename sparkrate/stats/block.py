@@ -35,6 +35,12 @@ CLAIM_SUMS: dict[str, Callable[[Floats, Floats], Floats]] = {
 SUMS = (*ROW_SUMS, *CLAIM_SUMS)
 
 _ALL = slice(None)
+_NUMBER = "number of "
+
+
+def number_key(factor: str) -> str:
+    """Where a block keeps the values of a numeric factor that has too many to code."""
+    return _NUMBER + factor
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,16 +49,21 @@ class Block:
 
     Rows have `exposure` and `claim_count`, and may have `claim_amount`, a `multiplicity` and
     hashed group keys. Cells have every one of SUMS.
+
+    Rows of a severity or a burning cost have the average as `amount`. Their `exposure` is its
+    weight, and `claim_count` their cost in units of a mean claim, so they read as counts too.
     """
 
     codes: dict[str, Integers]
     values: dict[str, NDArray[Any]]
+    # The rows' single claims: `row`, `amount`, `type` and `day`. No selection of rows keeps them.
+    claims: dict[str, NDArray[Any]] | None = None
 
     def __len__(self) -> int:
         return len(self.values["exposure"])
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Block, (self.codes, self.values)  # without what is cached
+        return Block, (self.codes, self.values, self.claims)  # without what is cached
 
     @property
     def is_summed(self) -> bool:
@@ -60,7 +71,17 @@ class Block:
 
     @property
     def nbytes(self) -> int:
-        return sum(column.nbytes for column in (*self.codes.values(), *self.values.values()))
+        tables = (self.codes, self.values, self.claims or {})
+        return sum(column.nbytes for table in tables for column in table.values())
+
+    @property
+    def numbers(self) -> dict[str, Floats]:
+        return {name: each for name, each in self.values.items() if name.startswith(_NUMBER)}
+
+    def keeping(self, *names: str) -> Block:
+        """With these values, as far as it has them, and the numeric factors."""
+        kept = {name: self.values[name] for name in names if name in self.values}
+        return Block(self.codes, kept | self.numbers)
 
     def take(self, rows: slice | Integers) -> Block:
         def pick(column: NDArray[Any]) -> NDArray[Any]:

@@ -92,9 +92,9 @@ def fold_equal_rows(block: Block) -> Block:
     to repay the search.
     """
     exposure, claims = block.values["exposure"], block.values["claim_count"]
-    rows = Block(block.codes, {"exposure": exposure, "claim_count": claims})
+    rows = block.keeping("exposure", "claim_count")
     sizes = _sizes(block)
-    if not len(block) or prod(sizes.values()) > min(DIRECT_CELLS, len(block) // 2):
+    if not len(block) or block.numbers or prod(sizes.values()) > min(DIRECT_CELLS, len(block) // 2):
         return rows
     values, counts = np.unique(exposure[:: len(block) // 1024 + 1], return_counts=True)
     commonest = values[counts.argmax()]
@@ -109,6 +109,35 @@ def fold_equal_rows(block: Block) -> Block:
     others = rows.take(np.flatnonzero(~alike))
     others.values["multiplicity"] = np.ones(len(others))
     return Block.concatenate([Block(_codes_of(used, sizes), folded), others])
+
+
+def fold_free_rows(block: Block) -> Block:
+    """For a burning cost, whose every figure is linear in the weight of rows without cost."""
+    sizes = _sizes(block)
+    if block.numbers or prod(sizes.values()) > min(DIRECT_CELLS, len(block) // 2):
+        return block
+    key, free = _key(block, sizes), block.values["amount"] == 0
+    rows, weight = np.bincount(key, free), np.bincount(key, free * block.values["exposure"])
+    used = np.flatnonzero(rows > 0)
+    nothing = np.zeros(len(used))
+    folded = {"exposure": weight[used] / rows[used], "claim_count": nothing, "amount": nothing}
+    others = block.keeping(*folded).take(np.flatnonzero(~free))
+    others.values["multiplicity"] = np.ones(len(others))
+    folded["multiplicity"] = rows[used].astype(float)
+    return Block.concatenate([Block(_codes_of(used, sizes), folded), others])
+
+
+def sum_by_cell(block: Block) -> Block:
+    """Every column of values, summed for each combination of codes that occurs."""
+    sizes = _sizes(block)
+    key = _key(block, sizes)
+    if prod(sizes.values()) <= min(DIRECT_CELLS, 16 * len(block)):
+        used = np.flatnonzero(np.bincount(key))
+        sums = {name: np.bincount(key, each)[used] for name, each in block.values.items()}
+        return Block(_codes_of(used, sizes), sums)
+    _, first, index = np.unique(key, return_index=True, return_inverse=True)
+    sums = {name: np.bincount(index, each).astype(float) for name, each in block.values.items()}
+    return Block({name: code[first] for name, code in block.codes.items()}, sums)
 
 
 def _sizes(block: Block) -> dict[str, int]:

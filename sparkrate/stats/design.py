@@ -15,19 +15,22 @@ from math import prod
 import numpy as np
 from scipy import sparse
 
-from sparkrate.stats.block import Block, Floats, Integers, joint_code
+from sparkrate.stats.block import CHUNK_ROWS, Block, Floats, Integers, joint_code
+from sparkrate.stats.terms import Term
 
 # Factors are merged into bundles, since the work per row goes by bundles and not by factors.
 # A table of two bundles must stay in cache; without such tables, a bundle can be larger.
 CROSSED_LEVELS = 256
 UNCROSSED_LEVELS = 4096
+# The columns of numeric terms are spelled out, for so many rows at a time that they fill this.
+_DENSE_ENTRIES = 2**20
 
 
 @dataclass(frozen=True)
 class Bundle:
     """Factors taken as one, whose levels are the combinations of theirs."""
 
-    sizes: dict[str, int]
+    terms: list[Term]
     own: Integers  # the parameters of these factors
     members: Floats | sparse.csr_array  # own parameter by joint level: 1 where the level has it
 
@@ -36,48 +39,79 @@ class Bundle:
         return int(self.members.shape[1])
 
     def encode(self, block: Block) -> Integers:
-        if not self.sizes:
+        if not self.terms:
             return np.zeros(len(block), np.intp)
-        return joint_code([block.codes[name] for name in self.sizes], list(self.sizes.values()))
+        return joint_code([term.code(block) for term in self.terms], [t.size for t in self.terms])
 
 
 class Predictor:
-    """The terms of one linear predictor, each with its number of levels."""
+    """The terms of one linear predictor. A number stands for a factor with so many levels."""
 
-    def __init__(self, terms: Mapping[str, int]) -> None:
-        self.terms = dict(terms)
-        ends = 1 + np.cumsum(list(terms.values()), dtype=int)
-        self.columns = {
-            name: slice(int(end) - size, int(end))
-            for (name, size), end in zip(terms.items(), ends, strict=True)
+    def __init__(self, terms: Mapping[str, Term | int]) -> None:
+        self.terms = {
+            name: term if isinstance(term, Term) else Term({name: term})
+            for name, term in terms.items()
         }
-        self.size = 1 + sum(terms.values())
+        self.columns: dict[str, slice] = {}
+        self.size = 1
+        for name, term in self.terms.items():
+            self.columns[name] = slice(self.size, self.size + term.size)
+            self.size += term.size
+        self._coded = {name: term for name, term in self.terms.items() if not term.curves}
+        self._numeric = [name for name in self.terms if name not in self._coded]
+        self._dense = np.r_[(np.empty(0, int), *(self.columns[name] for name in self._numeric))]
+        self.chunk_rows = min(CHUNK_ROWS, _DENSE_ENTRIES // max(len(self._dense), 1))
         self._bundles: dict[int, list[Bundle]] = {}
 
-    def __reduce__(self) -> tuple[type, tuple[dict[str, int]]]:
+    def __reduce__(self) -> tuple[type, tuple[dict[str, Term]]]:
         return Predictor, (self.terms,)  # bundles are quicker to make than to ship
 
     def design(self, block: Block, *, crossed: bool = False) -> Design:
         limit = CROSSED_LEVELS if crossed else UNCROSSED_LEVELS
         if limit not in self._bundles:
-            groups = enumerate(pack(self.terms, limit))
+            groups = enumerate(pack({name: t.size for name, t in self._coded.items()}, limit))
             self._bundles[limit] = [self._bundle(each, not number) for number, each in groups]
-        return Design(self._bundles[limit], block, self.size)
+        return Design(self._bundles[limit], block, self.size, self._dense, self._columns(block))
 
-    def highest(self, parameters: Floats) -> float:
-        """Over every combination of levels."""
-        return float(parameters[0] + sum(parameters[own].max() for own in self.columns.values()))
+    def extremes(self, parameters: Floats) -> tuple[float, float]:
+        """The lowest and highest value over every combination of levels."""
+        low = high = float(parameters[0])
+        for name, term in self.terms.items():
+            table = parameters[self.columns[name]].reshape(term.shape)
+            for curve in term.curves:
+                columns = curve.columns(np.array(term.values[curve.factor], float))
+                table = np.tensordot(table, columns, (len(term.levels), 0))
+            low, high = low + float(table.min()), high + float(table.max())
+        return low, high
+
+    def matrix(self, block: Block) -> sparse.csr_array:
+        """X itself, for the few rows that need it."""
+        rows = len(block)
+        places = [np.zeros(rows, int)]
+        places += [
+            t.code(block).astype(int) + self.columns[n].start for n, t in self._coded.items()
+        ]
+        entries = np.vstack([np.ones((len(places), rows)), self._columns(block)])
+        places += [np.full(rows, column) for column in self._dense]
+        index = (np.tile(np.arange(rows), len(places)), np.concatenate(places))
+        return sparse.csr_array((entries.ravel(), index), (rows, self.size))
 
     def totals_by(self, block: Block, group: Integers, groups: int, weights: Floats) -> Floats:
         """X' w for each group, as the columns of a matrix."""
         totals = np.empty((self.size, groups))
         totals[0] = np.bincount(group, weights, groups)
-        for name, size in self.terms.items():
-            index = np.multiply(block.codes[name], groups, dtype=np.intp)
+        for name, term in self._coded.items():
+            index = np.multiply(term.code(block), groups, dtype=np.intp)
             index += group
-            table = np.bincount(index, weights, size * groups)
-            totals[self.columns[name]] = table.reshape(size, groups)
+            table = np.bincount(index, weights, term.size * groups)
+            totals[self.columns[name]] = table.reshape(term.size, groups)
+        for place, column in zip(self._dense, self._columns(block), strict=True):
+            totals[place] = np.bincount(group, weights * column, groups)
         return totals
+
+    def _columns(self, block: Block) -> Floats:
+        columns = [self.terms[name].columns(block) for name in self._numeric]
+        return np.vstack(columns) if columns else np.empty((0, len(block)))
 
     def _bundle(self, sizes: dict[str, int], has_intercept: bool) -> Bundle:
         levels = prod(sizes.values())
@@ -88,7 +122,8 @@ class Predictor:
         entries = (np.ones(len(member)), (member, np.tile(np.arange(levels), len(columns))))
         members = sparse.csr_array(entries)
         # A sparse product holds the GIL for longer than a small dense one takes.
-        return Bundle(sizes, own, members.toarray() if levels <= CROSSED_LEVELS else members)
+        terms = [self.terms[name] for name in sizes]
+        return Bundle(terms, own, members.toarray() if levels <= CROSSED_LEVELS else members)
 
 
 def pack(sizes: Mapping[str, int], limit: int) -> list[dict[str, int]]:
@@ -105,17 +140,26 @@ def pack(sizes: Mapping[str, int], limit: int) -> list[dict[str, int]]:
 class Design:
     """X for one predictor on one block."""
 
-    def __init__(self, bundles: list[Bundle], block: Block, size: int) -> None:
-        self._size = size
-        self._bundled = [(bundle, bundle.encode(block)) for bundle in bundles]
+    def __init__(
+        self, bundles: list[Bundle], block: Block, size: int, dense: Integers, columns: Floats
+    ) -> None:
+        """`columns` are those of the numeric terms, and `dense` their parameters."""
+        self._size, self._dense, self._columns = size, dense, columns
+        self._bundled = [(each, each.encode(block)) for each in bundles] if size > 1 else []
+
+    def times(self, parameters: Floats) -> Floats:
+        """X b. For a lone intercept it is a single value, which broadcasts."""
+        if self._size == 1:
+            return parameters
+        total = parameters[self._dense] @ self._columns
+        for bundle, joint in self._bundled:
+            total += (bundle.members.T @ parameters[bundle.own]).take(joint)
+        return total
 
     def exp_times(self, parameters: Floats) -> Floats:
-        """exp(X b), as a product of relativities, which is cheaper than an exp for each row.
-
-        For a lone intercept it is a single value, which broadcasts.
-        """
-        if self._size == 1:
-            return np.exp(parameters)
+        """exp(X b), as a product of relativities, which is cheaper than an exp for each row."""
+        if self._size == 1 or len(self._dense):
+            return np.exp(self.times(parameters))
         first, *others = (
             np.exp(bundle.members.T @ parameters[bundle.own]).take(joint)
             for bundle, joint in self._bundled
@@ -131,6 +175,7 @@ class Design:
         totals = np.zeros(self._size)
         for bundle, joint in self._bundled:
             totals[bundle.own] = bundle.members @ np.bincount(joint, weights, bundle.levels)
+        totals[self._dense] = self._columns @ weights
         return totals
 
     def add_square(self, weights: Floats, into: Floats) -> Floats:
@@ -155,6 +200,12 @@ class Design:
             rows, columns = square.nonzero()
             if len(rows):
                 into[bundle.own[rows], bundle.own[columns]] += square[rows, columns]
+        if len(self._dense):
+            across = self._with_columns(self._columns * weights)
+            into[:, self._dense] += across
+            totals[self._dense] = across[0]
+            across[self._dense] = 0
+            into[self._dense] += across.T
         return totals
 
     def add_cross(self, weights: Floats, other: Design, into: Floats) -> None:
@@ -162,10 +213,28 @@ class Design:
         if other._size == 1:
             into[:, 0] += self.totals(weights)
             return
+        if self._size == 1:
+            into[0] += other.totals(weights)
+            return
+        if len(other._dense):
+            into[:, other._dense] += self._with_columns(other._columns * weights)
+        if len(self._dense):
+            across = other._with_columns(self._columns * weights)
+            across[other._dense] = 0
+            into[self._dense] += across.T
         for left, left_joint in self._bundled:
             for right, right_joint in other._bundled:
                 table = _cross_tabulate(left, left_joint, right, right_joint, weights)
                 into[np.ix_(left.own, right.own)] += _by_parameter(left, table, right)
+
+    def _with_columns(self, columns: Floats) -> Floats:
+        """X' Z for the given columns of Z."""
+        products = np.empty((self._size, len(columns)))
+        for bundle, joint in self._bundled:
+            table = np.array([np.bincount(joint, each, bundle.levels) for each in columns])
+            products[bundle.own] = bundle.members @ table.T
+        products[self._dense] = self._columns @ columns.T
+        return products
 
 
 def _cross_tabulate(

@@ -3,8 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import gammaincinv
 
 from sparkrate.stats.block import Floats
+from sparkrate.stats.posterior import TAILS, Posterior
 
 # Stands for an infinite alpha: effects then differ from 1 by less than rounding error.
 LOG_ALPHA_LIMIT = 60.0
@@ -36,6 +38,10 @@ class GammaMixture:
     def effect_slope(self) -> Floats:
         """The derivative of `effect` in log alpha."""
         return self.alpha * (self.expected - self.claims) / (self.alpha + self.expected) ** 2
+
+    def posterior(self) -> Posterior:
+        ends = gammaincinv(self.alpha + self.claims, TAILS) / (self.alpha + self.expected)
+        return Posterior(self.effect, ends[0], ends[1], self.credibility)
 
     def in_log_alpha(self) -> tuple[float, float, float]:
         """What mixing puts in the place of the Poisson's -expected; its score; its information.

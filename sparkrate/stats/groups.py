@@ -1,12 +1,48 @@
 """Brings the rows of each group together, for groups too many to number on the driver."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from sparkrate.stats.block import Block, Integers
+from sparkrate.stats.block import FOLD, Block, Floats, Integers
+from sparkrate.stats.families.base import Family, of_rows
+from sparkrate.stats.folds import Fold
 
 GROUP = "group"
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """The groups of a random effect: a factor's levels, or else the values of a hashed key."""
+
+    name: str
+    kind: str  # gamma or normal
+    levels: int = 0
+    key: str = ""
+
+    def keys(self, block: Block) -> Integers:
+        return block.codes[self.name] if self.levels else block.values[self.key]
+
+
+def alpha_part(group: str) -> str:
+    return f"alpha of {group}"
+
+
+def with_effect(family: Family, parts: list[Floats], effect: Floats) -> list[Floats]:
+    pairs = zip(family.parts, parts, strict=True)
+    return [part * effect if name in family.exposed_parts else part for name, part in pairs]
+
+
+def in_held_out_fold(
+    family: Family, block: Block, parts: list[Floats], effect: Floats, fold: Fold | None
+) -> tuple[Block, list[Floats]]:
+    """The rows, and their parts times the effect."""
+    parts = with_effect(family, parts, effect)
+    if fold is None:
+        return block, parts
+    rows = np.flatnonzero(block.codes[FOLD] == fold.number)
+    return block.take(rows), of_rows(parts, rows)
 
 
 def split_by_key(block: Block, key: str, buckets: int) -> Iterator[tuple[int, Block]]:

@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import linalg, sparse
+from scipy.sparse.csgraph import connected_components
 
 from sparkrate.stats.block import Floats, Integers
 
@@ -16,9 +17,10 @@ HELD = -1
 
 @dataclass(frozen=True, eq=False)
 class Restriction:
-    """`free[i]` is the free parameter that parameter i equals, or HELD where it is 0."""
+    """`free[i]` is the free parameter that parameter i equals, or HELD where it is `held[i]`."""
 
     free: Integers
+    held: Floats | float = 0.0
 
     @property
     def size(self) -> int:
@@ -31,6 +33,9 @@ class Restriction:
         return sparse.csr_array(entries, (self.size, len(self.free)))
 
     def expand(self, values: Floats) -> Floats:
+        return self.expand_step(values) + self.held
+
+    def expand_step(self, values: Floats) -> Floats:
         return np.append(values, 0.0)[self.free]
 
     def expand_matrix(self, matrix: Floats) -> Floats:
@@ -44,7 +49,7 @@ class Restriction:
 
     def average(self, parameters: Floats) -> Floats:
         """The free values of parameters that obey the restriction, or nearly so."""
-        return self.reduce(parameters) / self.reduce(np.ones(len(self.free)))
+        return self.reduce(parameters) / np.maximum(self.reduce(np.ones(len(self.free))), 1)
 
     def nearest(self, parameters: Floats, information: Floats) -> Floats:
         """The parameters that obey the restriction and change the predictions least."""
@@ -60,7 +65,23 @@ class Restriction:
         """Holds these free parameters at 0 too."""
         kept = np.ones(self.size + 1, bool)
         kept[[*dropped, HELD]] = False
-        return Restriction(np.where(kept, np.cumsum(kept) - 1, HELD)[self.free])
+        return Restriction(np.where(kept, np.cumsum(kept) - 1, HELD)[self.free], self.held)
+
+    def holding(self, places: Integers | slice, values: Floats | float = 0.0) -> Restriction:
+        """Holds these parameters at these values too."""
+        free, held = self.free.copy(), np.zeros(len(self.free)) + self.held
+        free[places], held[places] = HELD, values
+        return Restriction(_renumbered(free), held)
+
+    def tying(self, pairs: Integers, parameters: Floats) -> Restriction:
+        """Makes each pair of parameters one. Those tied to a held one, or to -1, stay as given."""
+        node = np.append(self.free, HELD) + 1
+        left, right = node[pairs].T
+        graph = sparse.coo_array((np.ones(len(left)), (left, right)), (self.size + 1,) * 2)
+        component = connected_components(graph, directed=False)[1]
+        free = np.where(component[node[:-1]] == component[0], HELD, component[node[:-1]])
+        is_zero = (free != HELD) | (np.abs(parameters) < 1e-7)
+        return Restriction(_renumbered(free), np.where(is_zero, 0.0, parameters))
 
     @staticmethod
     def join(parts: Sequence[Restriction]) -> Restriction:
@@ -69,7 +90,12 @@ class Restriction:
             np.where(part.free == HELD, HELD, part.free + start)
             for part, start in zip(parts, starts, strict=False)
         ]
-        return Restriction(np.concatenate(shifted))
+        held = [np.zeros(len(part.free)) + part.held for part in parts]
+        return Restriction(np.concatenate(shifted), np.concatenate(held))
+
+
+def _renumbered(free: Integers) -> Integers:
+    return np.unique(np.append(free, HELD), return_inverse=True)[1][:-1] - 1
 
 
 def dependent_columns(gram: Floats, tolerance: float, scale: Floats | None = None) -> list[int]:

@@ -15,6 +15,8 @@ import numpy as np
 from scipy import linalg
 
 from sparkrate.stats.block import Floats
+from sparkrate.stats.folds import Fold
+from sparkrate.stats.kinks import Kinks
 from sparkrate.stats.likelihood import Point, Sums
 from sparkrate.stats.restriction import Restriction
 
@@ -46,10 +48,11 @@ class Solution:
     converged: bool
     runaway: Floats  # the last step of each parameter that has no finite optimum, otherwise 0
     at_poisson_limit: bool = False
+    smoothing: tuple[float, ...] = ()  # the strength of each penalty in `information`
 
     @cached_property
     def covariance(self) -> Floats:
-        solve, _ = _factorise(self.restriction.reduce_matrix(self.information))
+        solve, _ = factorise(self.restriction.reduce_matrix(self.information))
         return self.restriction.expand_matrix(solve(np.eye(self.restriction.size)))
 
 
@@ -58,11 +61,13 @@ def newton(
     restriction: Restriction,
     *,
     max_iterations: int,
-    held_out: int | None = None,
+    held_out: Fold | None = None,
     first_sums: Sums | None = None,
     nearby_information: Floats | None = None,
+    kinks: Kinks | None = None,
+    enough_gain: float = 0.0,
 ) -> Fitting[Solution]:
-    """Maximises the log-likelihood.
+    """Maximises the log-likelihood, less what the `kinks` cost. Stops early at `enough_gain`.
 
     With `nearby_information`, as a fold has from the full fit, passes return only gradients
     for as long as that matrix makes the steps shrink fast.
@@ -84,17 +89,23 @@ def newton(
             information = sums.information if fresh else information
             assert information is not None
             reduced = restriction.reduce_matrix(information)
-            solve, concave = _factorise(reduced)
+            solve, concave = factorise(reduced)
         gradient = restriction.reduce(sums.gradient)
+        if kinks is not None:
+            gradient = gradient - kinks.pull(restriction, values, gradient, solve)
         step = solve(gradient)
         gain, length = float(gradient @ step / 2), float(np.abs(step).max(initial=0))
         shrinkage = length / last_length
 
+        if gain < enough_gain and length < 1:
+            converged = True
+            break
         if (fresh or reuse) and _is_last_step(
             step, gain, shrinkage if iteration > 1 else 1.0, reduced if fresh else None
         ):
             values, converged = values + step, True
-            sums = Sums(sums.log_likelihood + gain, sums.gradient, sums.information)
+            rise = float(restriction.reduce(sums.gradient) @ step) - gain
+            sums = Sums(sums.log_likelihood + rise, sums.gradient, sums.information)
             break
         if fresh and gain < GAIN_TOLERANCE and length > RUNAWAY_STEP:
             runaway, converged = np.where(np.abs(step) > RUNAWAY_STEP, step, 0.0), True
@@ -107,10 +118,13 @@ def newton(
         step *= min(1.0, LONGEST_STEP / length)
         rounding = 10 * GAIN_TOLERANCE + 1e-13 * abs(sums.log_likelihood)
         for _ in range(HALVINGS):
-            trial = yield Point(restriction.expand(values + step), held_out, refresh)
-            enough = sums.log_likelihood + 1e-4 * gradient @ step - rounding  # Armijo's rule
-            if _is_finite(trial) and trial.log_likelihood >= enough:
-                break
+            before, after = restriction.expand(values), restriction.expand(values + step)
+            trial = yield Point(after, held_out, refresh)
+            if _is_finite(trial):
+                rise = _rise(sums, trial, after - before)
+                rise -= 0.0 if kinks is None else kinks.cost(after) - kinks.cost(before)
+                if rise >= 1e-4 * gradient @ step - rounding:  # Armijo's rule
+                    break
             step /= 2
             refresh = True
         else:
@@ -119,15 +133,26 @@ def newton(
 
     information = sums.information if sums.information is not None else information
     assert information is not None
+    parameters, runaway = restriction.expand(values), restriction.expand_step(runaway)
+    if kinks is not None:
+        restriction = restriction.tying(kinks.resting(parameters), parameters)
+        parameters = restriction.expand(restriction.average(parameters))
     return Solution(
-        restriction.expand(values),
+        parameters,
         restriction,
         sums.log_likelihood,
         information,
         iteration,
         converged,
-        restriction.expand(runaway),
+        runaway,
     )
+
+
+def _rise(sums: Sums, trial: Sums, step: Floats) -> float:
+    """Near the top, the slopes tell a small rise better than likelihoods from a quadrature do."""
+    by_value = trial.log_likelihood - sums.log_likelihood
+    by_slopes = float((sums.gradient + trial.gradient) @ step / 2)
+    return max(by_value, by_slopes) if abs(by_value) + abs(by_slopes) < 1e-2 else by_value
 
 
 def _is_last_step(step: Floats, gain: float, shrinkage: float, information: Floats | None) -> bool:
@@ -150,7 +175,7 @@ def _is_finite(sums: Sums) -> bool:
     return all(part is None or np.isfinite(part).all() for part in parts)
 
 
-def _factorise(information: Floats) -> tuple[Callable[[Floats], Floats], bool]:
+def factorise(information: Floats) -> tuple[Callable[[Floats], Floats], bool]:
     """A solver for the information, and whether that matrix is positive definite.
 
     Where it is not, as for a mixture far from its optimum, each direction's curvature counts

@@ -1,8 +1,6 @@
 """The small tables of a fit, built on the driver."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from math import exp
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -10,33 +8,35 @@ import pyarrow as pa
 from sparkrate.engine.model import FittedModel
 from sparkrate.engine.selection import Contest
 from sparkrate.rating.tariff import Tariff
+from sparkrate.tabular import FLAG, NUMBER, TEXT, WHOLE, numbers, table_of, texts
 from sparkrate.version import FORMAT_VERSION
 
-_TEXT, _NUMBER = pa.string(), pa.float64()
-_STATISTICS = ("log_likelihood", "deviance", "null_deviance", "aic", "bic", "dispersion")
-_METRICS = ("mse", "deviance", "rmse")
-_PARAMETER = dict.fromkeys(("model", "part", "term", "level"), _TEXT)
+_STATISTICS = (
+    *("log_likelihood", "deviance", "null_deviance", "aic", "bic", "dispersion"),
+    *("edf", "residual_df", "gini"),
+)
+_CV_METRICS = ("mse", "deviance", "rmse", "log_likelihood", "pinball")
+_PARAMETER = texts("model", "part", "term", "level")
 
 
 def models_table(contest: Contest) -> pa.Table:
     columns = {
-        "model": _TEXT,
-        "family": _TEXT,
-        "selected": pa.bool_(),
-        "converged": pa.bool_(),
-        **{f"cv_{metric}": _NUMBER for metric in _METRICS},
-        **dict.fromkeys(_STATISTICS, _NUMBER),
-        "parameters": pa.map_(_TEXT, _NUMBER),
-        "free_parameters": pa.int32(),
-        "iterations": pa.int32(),
+        **texts("model", "section", "claim_type", "family"),
+        "selected": FLAG,
+        "converged": FLAG,
+        **numbers(*(f"cv_{metric}" for metric in _CV_METRICS), *_STATISTICS),
+        "parameters": pa.map_(TEXT, NUMBER),
+        "free_parameters": WHOLE,
+        "iterations": WHOLE,
     }
     rows = (
         {
             "model": model.name,
+            **model.candidate.target._asdict(),
             "family": model.candidate.family,
-            "selected": model is contest.selected,
+            "selected": contest.is_selected(model),
             "converged": model.converged,
-            **{f"cv_{metric}": model.cv_error(metric) for metric in _METRICS},
+            **{f"cv_{metric}": model.cv_error(metric) for metric in _CV_METRICS},
             **model.statistics,
             "parameters": list(model.parameters.items()),
             "free_parameters": model.free_parameters,
@@ -44,57 +44,59 @@ def models_table(contest: Contest) -> pa.Table:
         }
         for model in contest.models.values()
     )
-    return _table(rows, columns)
+    return table_of(rows, columns)
 
 
 def coefficients_table(models: Iterable[FittedModel]) -> pa.Table:
-    numbers = dict.fromkeys(("estimate", "std_error", "relativity", "exposure"), _NUMBER)
+    figures = numbers(
+        "estimate", "std_error", "relativity", "exposure", "t_value", "p_value", "lower", "upper"
+    )
     rows = (
-        {"model": model.name, **vars(each), "relativity": exp(each.estimate), "position": position}
+        {"model": model.name, **vars(each), "position": position}
         for model in models
         for position, each in enumerate(model.coefficients)
     )
-    return _table(rows, {**_PARAMETER, **numbers, "position": pa.int32()})
+    return table_of(rows, {**_PARAMETER, **figures, "position": WHOLE})
 
 
 def covariances_table(models: Sequence[FittedModel]) -> pa.Table:
     """A row of each model's matrix per coefficient. `position` is its place in the rows."""
     labels = coefficients_table(models).select([*_PARAMETER, "position"])
-    matrices = [model.covariance for model in models]
+    matrices = [model.covariance for model in models if model.covariance is not None]
     ends = np.cumsum([0, *(len(matrix) for matrix in matrices for _ in matrix)], dtype=np.int32)
     entries = np.concatenate([matrix.ravel() for matrix in matrices])
     return labels.append_column("covariances", pa.ListArray.from_arrays(ends, entries))
 
 
 def cv_scores_table(models: Iterable[FittedModel]) -> pa.Table:
-    columns = {"model": _TEXT, "fold": pa.int64(), "rows": pa.int64()}
+    metrics = [metric for metric in _CV_METRICS if metric != "rmse"]
     rows = (
-        {
-            "model": model.name,
-            "fold": number,
-            "rows": round(errors.rows),
-            "mse": errors.squared / errors.rows,
-            "deviance": errors.deviance / errors.rows,
-        }
+        {"model": model.name, "fold": number, "rows": round(errors.rows), "weight": errors.weight}
+        | {metric: errors.mean(metric) for metric in metrics}
         for model in models
         for number, errors in zip(
             _numbered(model.fold_errors), model.fold_errors.values(), strict=True
         )
     )
-    return _table(rows, {**columns, "mse": _NUMBER, "deviance": _NUMBER})
+    return table_of(
+        rows, {"model": TEXT, "fold": pa.int64(), "rows": pa.int64(), **numbers(*metrics, "weight")}
+    )
 
 
-def bonus_malus_table(scale: Mapping[str, Any] | None) -> pa.Table:
-    names = ("share", "relativity", "share_without_rating", "relativity_without_rating")
-    alphas = ("alpha", "alpha_without_rating")
-    scale = scale or {"levels": []}
-    rows = (level | {name: scale[name] for name in alphas} for level in scale["levels"])
-    return _table(rows, {"level": pa.int32(), **dict.fromkeys((*names, *alphas), _NUMBER)})
+def selection_steps_table(contest: Contest) -> pa.Table:
+    columns = {
+        "model": TEXT,
+        "step": WHOLE,
+        **texts("trial", "metric"),
+        "error": NUMBER,
+        "chosen": FLAG,
+    }
+    return table_of(contest.trials, columns)
 
 
 def tariffs_table(tariff: Tariff) -> pa.Table:
     row = {"model": tariff.model, "format_version": FORMAT_VERSION, "tariff": tariff.to_json()}
-    return _table([row], {"model": _TEXT, "format_version": pa.int32(), "tariff": _TEXT})
+    return table_of([row], {"model": TEXT, "format_version": WHOLE, "tariff": TEXT})
 
 
 def _numbered(folds: Iterable[str]) -> list[int]:
@@ -103,7 +105,3 @@ def _numbered(folds: Iterable[str]) -> list[int]:
     if all(label.isascii() and label.isdigit() and len(label) < 18 for label in labels):
         return list(map(int, labels))
     return list(range(1, len(labels) + 1))
-
-
-def _table(rows: Iterable[Mapping[str, Any]], columns: Mapping[str, pa.DataType]) -> pa.Table:
-    return pa.Table.from_pylist(list(rows), pa.schema(columns))

@@ -127,7 +127,7 @@ def test_a_zip_that_would_price_some_levels_at_zero_is_not_selected():
     zip_model = {"family": "zip", "terms": [], "zero_terms": ["zone", "fuel"]}
     result = contest(spec_for(frequency={"zip": zip_model, "flat": {"terms": []}}), data)
     assert result.selected.name == "flat"
-    assert "some rates run to 0" in result.warnings[0]
+    assert "its zero share runs to 1" in result.warnings[0]
 
 
 def test_null_deviance_allows_for_exposure():

@@ -106,7 +106,7 @@ def test_fewer_policies_than_folds():
     assert "too few policies for 10 folds" in result.warnings[0]
     assert sum(each.rows for each in result.selected.fold_errors.values()) == 4
     alone = contest(spec, portfolio(1).assign(claim_count=1))
-    assert alone.metric == "aic"
+    assert list(alone.metrics.values()) == ["aic"]
     assert "All claims are in one fold" in alone.warnings[0]
 
 

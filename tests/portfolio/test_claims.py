@@ -9,7 +9,7 @@ import pytest
 from sparkrate import InputError
 from sparkrate.portfolio.inputs import Inputs
 from sparkrate.portfolio.ledger import Totals
-from sparkrate.portfolio.portfolio import read_portfolio
+from sparkrate.portfolio.reading import read_portfolio
 from sparkrate.runtime.dataset import Workspace
 from sparkrate.spec.load import load_spec
 from tests.support import portfolio, read, spec_for

@@ -8,8 +8,10 @@ from sparkrate.stats.block import SUMS, Block, code_type
 from sparkrate.stats.compress import compress, estimate_cells, fold_equal_rows, into_cells
 from sparkrate.stats.design import Predictor
 from sparkrate.stats.families import FAMILIES
+from sparkrate.stats.families.poisson import Poisson
 from sparkrate.stats.groups import GROUP, number_groups, split_by_key
-from sparkrate.stats.likelihood import Errors, Likelihood, Point
+from sparkrate.stats.likelihood import Likelihood, Point
+from sparkrate.stats.measures import Yardstick, errors_of
 
 
 def rows(sizes, count, seed=0):
@@ -47,7 +49,7 @@ def test_errors_of_cells_are_those_of_their_rows():
         block.values["claim_count"][exposed],
         (block.values["exposure"] * rate(block))[exposed],
     )
-    errors = Errors.of(cells, rate(cells))
+    errors = errors_of(Poisson(), [rate(cells)], cells, Yardstick())
     assert errors.rows == exposed.sum() < 500
     assert errors.squared == pytest.approx(((y - mean) ** 2).sum())
     assert errors.pearson == pytest.approx(((y - mean) ** 2 / mean).sum())

@@ -3,19 +3,20 @@
 from typing import Any
 
 from sparkrate.stats.block import Floats
-from sparkrate.stats.families.base import Family, RowTerms
+from sparkrate.stats.families.base import Counts, RowTerms
 
 
-class Poisson(Family):
+class Poisson(Counts):
     name = "poisson"
     parts = ("mean",)
     needs_rows = False
 
-    def row_terms(
-        self, parts: list[Floats], claims: Any, exposure: Floats, *, curvature: bool
-    ) -> RowTerms:
-        mean = exposure * parts[0]
+    def row_terms(self, parts: list[Floats], y: Any, size: Floats, *, curvature: bool) -> RowTerms:
+        mean = size * parts[0]
         return RowTerms(mean, [mean], {(0, 0): mean})
 
-    def frequency(self, parts: list[Any]) -> Any:
-        return parts[0]
+
+class QuasiPoisson(Poisson):
+    """The same coefficients. Their standard errors and tests allow for Pearson's dispersion."""
+
+    name = "quasi_poisson"

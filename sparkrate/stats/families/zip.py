@@ -1,30 +1,28 @@
 """The zero-inflated Poisson: no claims with probability w, and otherwise a Poisson count."""
 
 from collections.abc import Mapping
-from typing import Any
+from types import MappingProxyType
+from typing import Any, ClassVar
 
 import numpy as np
-from scipy.special import expit
 
 from sparkrate.stats.block import Floats
-from sparkrate.stats.families.base import Family, RowTerms
+from sparkrate.stats.families.base import NUMPY, Counts, RowTerms
 
 # Past this mean a claim-free row is an extra zero for certain, and the exp must stay finite.
 _CERTAIN = 500.0
 
 
-class ZeroInflatedPoisson(Family):
+class ZeroInflatedPoisson(Counts):
     name = "zip"
-    parts = ("mean", "zero")
-    needs_rows = True
+    parts: ClassVar[tuple[str, ...]] = ("mean", "zero")
+    poisson_limit = MappingProxyType({"zero": -40.0})
 
-    def row_terms(
-        self, parts: list[Floats], claims: Any, exposure: Floats, *, curvature: bool
-    ) -> RowTerms:
+    def row_terms(self, parts: list[Floats], y: Any, size: Floats, *, curvature: bool) -> RowTerms:
         rate, odds = parts
         zero_share = odds / (1 + odds)
-        claim_free = claims == 0
-        mean = exposure * rate
+        claim_free = y == 0
+        mean = size * rate
         exponent = mean
         if mean.max(initial=0) > _CERTAIN:
             exponent = np.minimum(mean, _CERTAIN)
@@ -52,21 +50,20 @@ class ZeroInflatedPoisson(Family):
         }
         return RowTerms(loss, slope, second)
 
-    def frequency(self, parts: list[Any]) -> Any:
-        rate, odds = parts
-        return rate / (1 + odds)
+    def mean(self, parts: list[Any], maths: Any = NUMPY) -> Any:
+        return parts[0] / (1 + parts[1])
 
-    def overdispersion(self, parts: list[Floats]) -> Floats:
+    def overdispersion(self, parts: list[Floats], exposure: Floats) -> Floats:
         return parts[1]
 
-    def start(self, excess_variance: float) -> Mapping[str, float]:
-        return {"mean": float(np.log1p(excess_variance)), "zero": float(np.log(excess_variance))}
+    def start(self, spread: float) -> Mapping[str, float]:
+        return {"mean": float(np.log1p(spread)), "zero": float(np.log(spread))}
 
-    def poisson_limit(self) -> Mapping[str, float]:
-        return {"zero": -40.0}
-
-    def prices_at_zero(self, highest: Mapping[str, float]) -> bool:
-        return bool(expit(highest["zero"]) > 0.9999)
+    def flaw(self, lowest: Mapping[str, float], highest: Mapping[str, float]) -> str | None:
+        if highest["zero"] < 1e4:
+            return None
+        return "its zero share runs to 1 for some levels. Use fewer zero_terms"
 
     def parameters(self, constants: Mapping[str, float]) -> dict[str, float]:
-        return {"zero_share": float(expit(constants["zero"]))} if "zero" in constants else {}
+        odds = constants.get("zero")
+        return {} if odds is None else {"zero_share": odds / (1 + odds)}

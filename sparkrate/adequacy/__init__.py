@@ -1,0 +1,1 @@
+"""How well the fitted models describe their data, as tables."""

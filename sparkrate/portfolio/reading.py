@@ -1,0 +1,190 @@
+"""From the inputs to a Portfolio, or to the reason why they can give none."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from sparkrate.errors import InputError, counted
+from sparkrate.portfolio.census import Census
+from sparkrate.portfolio.cohorts import by_accident_year, by_underwriting_year
+from sparkrate.portfolio.encoder import MOST_LEVELS, POLICY
+from sparkrate.portfolio.factors import Levels, with_base
+from sparkrate.portfolio.inputs import Inputs
+from sparkrate.portfolio.ledger import Ledger, Totals
+from sparkrate.portfolio.levels import MISSING, Factor
+from sparkrate.portfolio.numeric import code_numbers
+from sparkrate.portfolio.policies import LONGEST_PERIOD
+from sparkrate.portfolio.portfolio import Experience, Portfolio, place
+from sparkrate.portfolio.rejects import too_many_rejects
+from sparkrate.portfolio.scan import scan
+from sparkrate.portfolio.scanned import Scanned
+from sparkrate.runtime.dataset import Dataset, Workspace
+from sparkrate.spec import factors as keys
+from sparkrate.spec.premium import COHORT
+from sparkrate.stats.block import FOLD, Block, number_key
+
+MOST_FOLDS = 100
+
+
+def read_portfolio(inputs: Inputs, workspace: Workspace, *, rows_wanted: bool = False) -> Portfolio:
+    """Unless `rows_wanted`, single rows are kept only if a model needs them."""
+    spec, groups, warnings = inputs.spec, inputs.experience_groups(), []
+    while True:
+        selection = inputs.select(groups, rows_wanted=rows_wanted)
+        scanned, census = scan(inputs, selection, workspace)
+        if not census.crowded:
+            break
+        for name in sorted(census.crowded):
+            _refuse_unless_random(inputs, name)
+            groups.add(name)
+            warnings.append(
+                f"{name} has more than {MOST_LEVELS:,} levels, too many for a rating table. Its "
+                "effects go into bonus_malus_factor. Take it out of factors to save a scan."
+            )
+    ledger, encoding = _reconcile(inputs, census), selection.encoding
+
+    folds = Levels.of(census.tallies[FOLD], spec.policies.missing)
+    if spec.validation and spec.validation.fold_column:
+        _check_folds(inputs, spec.validation.fold_column, folds.labels)
+    factors, experience, codes = {}, {}, {FOLD: folds.codes}
+    for name in [name for name in encoding.levels if name != FOLD]:
+        given, tally = spec.factors[name], census.tallies[name]
+        own = Levels.of(tally, spec.policies.missing, given.bands, given.groups)
+        experience[name] = Experience(*tally.renumbered(own.codes, folds.codes)[1:])
+        cuts, column = tuple(given.bands) if given.bands else None, inputs.column_of(name).name
+        factors[name] = Factor(name, column, own.labels, 0, cuts, own.members or None)
+        codes[name] = own.codes
+        warnings += own.remarks(name)
+    _, exposure, claims = census.tallies[FOLD].renumbered(folds.codes, {"all": 0})
+
+    blocks = cells = scanned.map(partial(Scanned.recode, codes=codes))
+    numeric = _numeric_factors(inputs)
+    _check_premium_columns(inputs, blocks)
+    if not numeric:
+        size = (census.sums["rows"], census.entries, census.nbytes)
+        combinations = prod(map(len, factors.values())) * len(folds.labels)
+        blocks, cells = place(
+            blocks, *size, combinations, spec.engine.mode, rows_needed=not encoding.into_cells
+        )
+    portfolio = Portfolio(
+        factors=factors,
+        group_keys={name: inputs.key_of(name) for name in groups},
+        has_policy_keys=POLICY in encoding.keys,
+        folds=folds.labels,
+        by_fold=Experience(exposure.T, claims.T),
+        experience=experience,
+        sums=census.sums,
+        entries=census.entries,
+        blocks=blocks,
+        cells=cells,
+        ledger=ledger,
+        warnings=warnings,
+        engine_mode=spec.engine.mode,
+    )
+    if numeric:
+        if cohort := spec.premium.cohort:
+            blocks = blocks.map(by_accident_year if cohort == "accident" else by_underwriting_year)
+        blocks, coded = code_numbers(blocks, numeric, inputs.source.label)
+        portfolio = portfolio.with_blocks(blocks.transform(iter), **coded)
+    bases = {name: each.base for name, each in spec.factors.items()} | {COHORT: None}
+    portfolio.factors = {
+        name: with_base(portfolio.factors[name], base, portfolio.experience[name].without(None)[0])
+        for name, base in bases.items()
+        if name in portfolio.factors
+    }
+    return portfolio
+
+
+def _numeric_factors(inputs: Inputs) -> dict[str, tuple[str, keys.Factor]]:
+    factors, premium = inputs.spec.factors, inputs.spec.premium
+    numeric = {n: (inputs.column_of(n).name, f) for n, f in factors.items() if f.is_numeric}
+    if premium.cohort or premium.year:
+        numeric[COHORT] = (premium.year or "", keys.Factor(numeric="linear"))
+    return numeric
+
+
+def _check_premium_columns(inputs: Inputs, blocks: Dataset[Block]) -> None:
+    premium, cover = inputs.spec.premium, inputs.spec.policies.cover
+    wanted: dict[str, tuple[str, str, Callable[[dict[str, Any]], Any]]] = {
+        "deductible": (
+            "deductible",
+            "an amount of 0 or more",
+            lambda v: np.isfinite(v["deductible"]) & (v["deductible"] >= 0),
+        ),
+        "no_claims_discount": (
+            "no_claims_discount",
+            "a share below 1, such as 0.4 for 40%",
+            lambda v: (v["no_claims_discount"] > -10) & (v["no_claims_discount"] < 1),
+        ),
+        "year": (number_key(COHORT), "a year", lambda v: np.isfinite(v[number_key(COHORT)])),
+    }
+    names = {key: name for key, name in premium.columns.items() if key in wanted}
+    if premium.cohort == "accident" and cover:
+        names["cohort"], longest = cover.end, LONGEST_PERIOD * 366
+        wanted["cohort"] = ("", "a start and an end", lambda v: v["end"] - v["start"] <= longest)
+    elif premium.cohort and cover:
+        names["cohort"] = cover.start
+        wanted["cohort"] = ("", "a start date", lambda v: np.isfinite(v["start"]))
+
+    def failures(block: Block) -> dict[str, list]:
+        found = {}
+        for key in names:
+            column, _, holds = wanted[key]
+            if len(rows := np.flatnonzero(~holds(block.values))):
+                found[key] = [len(rows), (block.values[column][rows[0]] if column else np.nan,)]
+        return found
+
+    lines = [
+        f'{inputs.source.label}: column "{names[key]}" has {counted(rows, "row")} without '
+        f"{wanted[key][1]}, which premium.{key} needs: one has "
+        f"{'nothing' if np.isnan(examples[0]) else f'{examples[0]:g}'}. Correct them."
+        for key, (rows, examples) in (blocks.sum(failures) if names else {}).items()
+    ]
+    if lines:
+        raise InputError("\n".join(lines))
+
+
+def _reconcile(inputs: Inputs, census: Census) -> Ledger:
+    """The run's ledger, unless the data is unfit for a tariff."""
+    if census.unreadable_rows:
+        raise inputs.policies.parser.explain_unreadable()
+    label, most = inputs.source.label, inputs.spec.rejects.max_share
+    if not census.ledger.read.rows:
+        raise InputError(f"{label} has no rows.")
+    sums = (
+        census.sums.get(name, 0.0) for name in ("rows", "exposure", "claim_count", "claim_amount")
+    )
+    ledger = inputs.claims.complete(census.ledger + Ledger(used=Totals(*sums)))
+    if excess := ledger.excess_of_rejects(most):
+        raise too_many_rejects(ledger, inputs.rejects(ledger), excess, most)
+    if not ledger.used.claims:
+        raise InputError(
+            f"{label}: there are no claims in the {counted(ledger.used.rows, 'usable row')}, so no "
+            "model can be fitted. Check policies.claim_count, or the claims section."
+        )
+    return ledger
+
+
+def _refuse_unless_random(inputs: Inputs, name: str) -> None:
+    spec = inputs.spec
+    if name == FOLD:
+        raise InputError(f"cross_validation.column: it may have at most {MOST_FOLDS} values.")
+    if name in spec.terms or name not in spec.random_groups:
+        raise InputError(
+            f'{inputs.source.label}: column "{spec.column_of(name)}" has more than {MOST_LEVELS:,} '
+            f"values, too many for factors.{name}. Give it bands, group its values, or take it "
+            "out of factors and make it a random effect."
+        )
+
+
+def _check_folds(inputs: Inputs, column: str, folds: tuple[str, ...]) -> None:
+    place = f'{inputs.source.label}: column "{column}", which gives the folds,'
+    if MISSING in folds:
+        raise InputError(f"{place} has missing values. Give every row a fold.")
+    if not 2 <= len(folds) <= MOST_FOLDS:
+        raise InputError(f"{place} has {counted(len(folds), 'value')}. Use 2 to {MOST_FOLDS}.")

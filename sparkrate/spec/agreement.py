@@ -1,0 +1,136 @@
+"""What must agree between the sections of a spec."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from sparkrate.errors import suggest
+from sparkrate.spec.candidates import Candidate
+
+if TYPE_CHECKING:
+    from sparkrate.spec.model import Spec
+
+
+def problems_of(spec: Spec) -> list[str]:
+    problems = [*_sections(spec), *_claims(spec), *_premium(spec)]
+    for name, candidate in spec.declared:
+        place = f"{candidate.section}.{name}"
+        problems += [f"{place}.{each}" for each in _candidate(spec, candidate)]
+    return problems
+
+
+def _sections(spec: Spec) -> Iterator[str]:
+    if not spec.declared:
+        yield "frequency: needs at least one entry, such as glm: {terms: [zone]}."
+    for name, times in Counter(name for name, _ in spec.declared).items():
+        if times > 1:
+            yield f'"{name}" names a model in two sections. Rename one.'
+    for key in ("bonus_malus", "credibility"):
+        if getattr(spec, key) and not spec.frequency:
+            yield f"{key}: needs a model under frequency."
+    if spec.prediction and not spec.has_amounts:
+        yield "prediction: needs policies.claim_amount, or claims.amount."
+
+
+def _claims(spec: Spec) -> Iterator[str]:
+    policies, claims = spec.policies, spec.claims
+    if (spec.severity or spec.burning_cost) and not spec.has_amounts:
+        key = "claims.amount" if claims else "policies.claim_amount"
+        yield f"{key}: name the column of amounts, which severity and burning_cost need."
+    if claims is None:
+        if policies.claim_count is None and (spec.frequency or not spec.has_amounts):
+            yield "policies.claim_count: name the column of claim counts, or add claims."
+        return
+    if policies.claim_count or policies.claim_amount:
+        yield "claims: takes the place of policies.claim_count and claim_amount. Keep one."
+    if not claims.policy and not policies.id:
+        yield "claims.policy: name the columns that say whose claim it is."
+    if claims.date and policies.cover is None:
+        yield (
+            "claims.date: needs each policy's dates. Add policies.period: {start: ..., "
+            "end: ...}, or take policies.exposure from dates."
+        )
+
+
+def _premium(spec: Spec) -> Iterator[str]:
+    premium, routes = spec.premium, spec.routes
+    shaping = {"large_loss_cap", "deductible", "cohort", "year", "trend", "rating_period"}
+    if not routes and (keys := sorted(premium.model_fields_set - shaping)):
+        yield f"premium.{keys[0]}: needs models under frequency and severity, or burning_cost."
+    elif premium.route not in ("auto", *routes):
+        yield f"premium.route: {premium.route} has no models. Add them, or remove route."
+    for name in premium.fixed:
+        if (factor := spec.factors.get(name)) is None or factor.is_numeric or factor.control:
+            advice = suggest(name, spec.factors)
+            yield f'premium.fixed: "{name}" is no factor with levels to price. {advice}'
+    if premium.cohort and spec.policies.cover is None:
+        yield "premium.cohort: needs the policies' dates. Add policies.period, or use premium.year."
+    if premium.cohort == "accident" and not (spec.claims and spec.claims.date):
+        yield "premium.cohort: accident years need claims.date. Add it, or use underwriting."
+    if premium.expenses.per_claim and routes and not spec.frequency:
+        yield "premium.expenses.per_claim: needs a model under frequency."
+    if premium.experience == "scale" and not spec.bonus_malus:
+        yield "premium.experience: scale needs a bonus_malus section."
+    if premium.experience == "scale" and not spec.policies.id:
+        yield "premium.experience: scale needs policies.id, to follow each policy's claims."
+    has_own_effects = any(spec.experience_groups(each) for _, each in spec.declared)
+    if premium.experience == "credibility" and not (spec.credibility or has_own_effects):
+        yield "premium.experience: needs a credibility section, or a random effect by policy."
+    if spec.credibility and has_own_effects:
+        yield "credibility: a random effect by policy or fleet does the same job. Keep one."
+
+
+def _candidate(spec: Spec, candidate: Candidate) -> Iterator[str]:
+    unknown = [
+        f'{key}: "{name}" is not under factors. {suggest(name, spec.factors)}'
+        for key in ("terms", "zero_terms", "shape_terms", "offset")
+        for term in getattr(candidate, key)
+        for name in spec.factors_of(term)
+        if name not in spec.factors
+    ]
+    yield from unknown
+    if not unknown:
+        yield from _terms(spec, candidate)
+    if candidate.is_tuned and spec.validation is None:
+        key = "select" if candidate.select else "penalty"
+        yield f"{key}: is chosen by cross_validation, which is off."
+    if candidate.claim_type and not (spec.claims and spec.claims.type):
+        yield "claim_type: needs a claims section with a type column."
+    if spec.claim_types and spec.experience_groups(candidate):
+        yield "random: with claim types, a random effect must be under factors."
+    if candidate.link_power and spec.premium.trend.of(candidate.section) is not None:
+        yield "link: a trend multiplies the mean, so it needs the log link."
+
+
+def _terms(spec: Spec, candidate: Candidate) -> Iterator[str]:
+    def lone(term: str) -> bool:
+        return term in spec.factors
+
+    def is_linear(term: str) -> bool:
+        return lone(term) and spec.factors[term].is_numeric and not spec.factors[term].spline
+
+    for term in candidate.all_terms:
+        names = spec.factors_of(term)
+        splines = sum(bool(spec.factors[name].spline) for name in names)
+        if splines > 1 or len(set(names)) < len(names):
+            yield f'terms: "{term}" may have each factor once, and one spline. Band the other.'
+        if splines and candidate.is_quantile:
+            yield f'terms: a quantile takes no spline. Give "{term}" bands.'
+    for term in candidate.offset:
+        if not is_linear(term):
+            yield f'offset: "{term}" must be numeric. For a multiplier, give it numeric: log.'
+    for term, given in candidate.fixed.items():
+        by_level = lone(term) and not spec.factors[term].is_numeric
+        if not (by_level if isinstance(given, dict) else is_linear(term)):
+            yield f"fixed.{term}: give {{level: relativity}}, or one number for a numeric factor."
+    for term in candidate.monotone:
+        if not lone(term):
+            yield f'monotone: "{term}" is an interaction. Name a single factor.'
+    for group in candidate.random:
+        if group in spec.factors and spec.factors[group].is_numeric:
+            yield f'random: "{group}" is numeric. A random effect needs levels.'
+    if candidate.penalty and not spec.penalised_terms(candidate):
+        wanted = "with bands" if candidate.penalty.kind == "fused" else "that is no spline"
+        yield f"penalty: needs a term {wanted}."

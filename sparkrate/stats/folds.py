@@ -1,0 +1,20 @@
+"""Which rows a validation fit learns from, and which it is measured on."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sparkrate.stats.block import FOLD, Block
+
+
+class Fold(NamedTuple):
+    number: int
+    forward: bool = False  # folds are periods of time, and later ones are unknown too
+
+    def trains_on(self, numbers: Any) -> Any:
+        return numbers < self.number if self.forward else numbers != self.number
+
+
+def held_out_rows(block: Block, fold: Fold | None) -> Block:
+    """All rows where there is no fold."""
+    return block if fold is None else block.take(np.flatnonzero(block.codes[FOLD] == fold.number))

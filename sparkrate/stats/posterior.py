@@ -1,0 +1,47 @@
+"""What is known of each group's effect, given its claims."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from sparkrate.stats.block import Floats
+from sparkrate.stats.quadrature import Prior
+
+TAILS = np.array([[0.025], [0.975]])
+
+
+class Posterior(NamedTuple):
+    effect: Floats  # the mean
+    lower: Floats
+    upper: Floats
+    credibility: Floats
+
+    @staticmethod
+    def of_moments(
+        prior: Prior, effect: Floats, log_mean: Floats, log_variance: Floats
+    ) -> Posterior:
+        """The interval is that of a distribution of the prior's kind with these log moments."""
+        log_variance = np.maximum(log_variance, 1e-300)
+        if prior.kind == "normal":
+            ends = np.exp(log_mean + special.ndtri(TAILS) * np.sqrt(log_variance))
+        else:
+            shape = 0.5 + 1 / log_variance
+            for _ in range(6):  # Newton's method for the inverse of the trigamma function
+                own = special.polygamma(1, shape)
+                shape += (
+                    own
+                    * (1 - own / log_variance)
+                    / np.minimum(special.polygamma(2, shape), -1e-300)
+                )
+            ends = special.gammaincinv(shape, TAILS) * np.exp(log_mean - special.digamma(shape))
+        return Posterior(
+            effect, ends[0], ends[1], np.clip(1 - log_variance / prior.log_variance, 0, 1)
+        )
+
+    @staticmethod
+    def of_ones(groups: int) -> Posterior:
+        """Where there is no heterogeneity."""
+        return Posterior(np.ones(groups), np.ones(groups), np.ones(groups), np.zeros(groups))

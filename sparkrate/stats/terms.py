@@ -1,0 +1,114 @@
+"""A term of a linear predictor: factors, numeric factors, or a product of them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from sparkrate.stats.block import Block, Floats, Integers, joint_code, number_key
+
+SPLINE_ORDER = 4
+
+
+@dataclass(frozen=True)
+class Curve:
+    """The columns of a numeric factor: (x - origin) / unit, or B-splines on even knots."""
+
+    factor: str
+    log: bool
+    origin: float  # for a spline, the first knot
+    unit: float  # for a spline, the distance between knots
+    splines: int = 0
+    has_missing: bool = False  # then a last column marks those rows, and the others are 0
+
+    @property
+    def size(self) -> int:
+        return (self.splines or 1) + self.has_missing
+
+    def columns(self, values: Floats) -> Floats:
+        """One row of the result for each column. A spline is flat outside its knots."""
+        missing = np.isnan(values)
+        x = ((np.log(values) if self.log else values) - self.origin) / self.unit
+        x[missing] = 0
+        columns = np.zeros((self.size, len(x)))
+        if self.splines:
+            pieces = self.splines - SPLINE_ORDER + 1
+            x = np.clip(x, 0, pieces)
+            first, rows = np.minimum(x.astype(np.intp), pieces - 1), np.arange(len(x))
+            for step, weight in enumerate(cubic_weights(x - first)):
+                columns[first + step, rows] = weight
+        else:
+            columns[0] = x
+        if self.has_missing:
+            columns[:, missing] = 0
+            columns[-1] = missing
+        return columns
+
+    def roughness(self) -> Floats:
+        """Second differences of neighbouring coefficients, as in Eilers and Marx (1996)."""
+        return np.diff(np.eye(self.splines, self.size), 2, axis=0)
+
+
+def cubic_weights(t: Any) -> list[Any]:
+    """The four B-splines that are not 0 at the place t, from 0 to 1, between two knots."""
+    rest = 1 - t
+    return [
+        rest * rest * rest / 6,
+        (t * t * (3 * t - 6) + 4) / 6,
+        (rest * rest * (3 * rest - 6) + 4) / 6,
+        t * t * t / 6,
+    ]
+
+
+@dataclass(frozen=True)
+class Term:
+    """Its parameters run over the levels, then the curves' columns, the last varying fastest."""
+
+    levels: dict[str, int]
+    curves: tuple[Curve, ...] = ()
+    # Of each numeric factor, the value by code, for blocks that have only its codes.
+    values: dict[str, tuple[float, ...]] = field(default_factory=dict)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (*self.levels.values(), *(curve.size for curve in self.curves))
+
+    @property
+    def size(self) -> int:
+        return prod(self.shape)
+
+    @property
+    def factors(self) -> list[str]:
+        return [*self.levels, *(curve.factor for curve in self.curves)]
+
+    def code(self, block: Block) -> Integers:
+        codes = [block.codes[name] for name in self.levels]
+        return codes[0] if len(codes) == 1 else joint_code(codes, list(self.levels.values()))
+
+    def columns(self, block: Block) -> Floats:
+        """For a term with curves."""
+        parts = [block.codes[name] == np.arange(n)[:, None] for name, n in self.levels.items()]
+        for curve in self.curves:
+            if (key := number_key(curve.factor)) in block.values:
+                parts.append(curve.columns(block.values[key]))
+            else:
+                by_code = curve.columns(np.array(self.values[curve.factor], float))
+                parts.append(by_code.take(block.codes[curve.factor], axis=1))
+        columns = parts[0]
+        for part in parts[1:]:
+            columns = (columns[:, None] * part).reshape(len(columns) * len(part), len(block))
+        return columns
+
+    def at(self, factor: str, place: float, parameters: Floats) -> tuple[Term, Floats]:
+        """What is left of the term with one factor held at a code, or at a value."""
+        axis, table = self.factors.index(factor), parameters.reshape(self.shape)
+        if factor in self.levels:
+            levels = {name: size for name, size in self.levels.items() if name != factor}
+            return replace(self, levels=levels), table.take(int(place), axis).ravel()
+        curve = self.curves[axis - len(self.levels)]
+        weights = curve.columns(np.array([place], float))[:, 0]
+        others = tuple(each for each in self.curves if each is not curve)
+        return replace(self, curves=others), np.tensordot(table, weights, (axis, 0)).ravel()
