@@ -35,6 +35,10 @@ frequency:
     family: poisson
     terms: [driver_age, vehicle_age, power, coverage, fuel]
     random: {usage: gamma}
+severity:
+  gamma: {family: gamma, terms: [driver_age, vehicle_age, coverage]}
+  burr: {family: burr, terms: [driver_age, vehicle_age, coverage]}
+premium: {large_loss_cap: 15000}
 cross_validation: {folds: 10, metric: deviance}
 risk_classes: {count: 10, method: optimal}
 bonus_malus: {levels: 6, start: 5, claim_free: -1, per_claim: top}

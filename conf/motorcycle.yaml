@@ -1,5 +1,5 @@
 # Swedish motorcycles, 1994-98, from Ohlsson and Johansson (2010), with the models of
-# Wolny-Dominiak (2012).
+# Wolny-Dominiak (2012) and of Wolny-Dominiak, Ornat-Acedańska and Trzpiot (2012).
 #
 # The data is dataOhlsson in the R package insuranceData (GPL-2). To make the file, in R:
 #
@@ -28,6 +28,9 @@ frequency:
   glm: {family: poisson, terms: [driver_age, zone, mc_class, vehicle_age]}
   zip: {family: zip, terms: [driver_age, zone, mc_class, vehicle_age], zero_terms: []}
   hglm: {family: poisson, terms: [driver_age, mc_class, vehicle_age], random: {zone: gamma}}
+severity:
+  gamma: {family: gamma, terms: [driver_age, zone, mc_class, vehicle_age]}
+  gamma_gamma: {family: gamma, terms: [driver_age, mc_class, vehicle_age], random: {zone: gamma}}
 cross_validation: {column: fold, metric: deviance}
 risk_classes: {count: 10, method: optimal}
 bonus_malus: {levels: 6, start: 5, claim_free: -1, per_claim: top}

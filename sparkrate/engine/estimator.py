@@ -18,11 +18,11 @@ from sparkrate.stats.block import Block, Floats
 from sparkrate.stats.design import Predictor
 from sparkrate.stats.families import Family
 from sparkrate.stats.folds import Fold
+from sparkrate.stats.groups import alpha_part
 from sparkrate.stats.likelihood import Likelihood, Point
 from sparkrate.stats.measures import Errors, Yardstick
 from sparkrate.stats.nested_groups import NestedGroups
 from sparkrate.stats.restriction import Restriction
-from sparkrate.stats.groups import alpha_part
 from sparkrate.stats.smoothing import Penalty
 from sparkrate.stats.solver import Fitting, Solution, in_lockstep
 
@@ -195,14 +195,21 @@ class Estimator(ABC):
         """
         solution, step = self.solution, 0.01
         places = [self._starts[alpha_part(each.name)] for each in self.groupings.integrated]
-        places = [place for place in places if not solution.runaway[place] and solution.parameters[place] < 10]
+        places = [
+            place
+            for place in places
+            if not solution.runaway[place] and solution.parameters[place] < 10
+        ]
         if not places:
             return None
         moves = step * np.eye(self.likelihood.size)[places]
         points = [Point(solution.parameters + move, information=True) for move in (0, *moves)]
-        effects = np.concatenate([p.places for p in self.penalties if p.kind in ("normal", "gamma")])
+        effects = np.concatenate(
+            [p.places for p in self.penalties if p.kind in ("normal", "gamma")]
+        )
         own = np.ix_(effects, effects)
-        here, *moved = (each.information[own] for each in self.likelihood.evaluate(self.blocks, points))  # type: ignore[index]
+        sums: list[Any] = self.likelihood.evaluate(self.blocks, points)
+        here, *moved = (each.information[own] for each in sums)
         inverse = np.linalg.inv(solution.information[own])
         slopes = [(inverse * (each - here)).sum() / step / 2 for each in moved]
         return Penalty("", np.array(places), np.array([slopes]), "tilt")

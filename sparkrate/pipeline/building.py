@@ -16,6 +16,7 @@ from sparkrate.portfolio.inputs import Inputs
 from sparkrate.portfolio.ledger import Ledger
 from sparkrate.portfolio.portfolio import Portfolio
 from sparkrate.portfolio.reading import read_portfolio
+from sparkrate.portfolio.rejects import NO_REJECTS
 from sparkrate.progress import Stages
 from sparkrate.rating.assembly import rating_of
 from sparkrate.rating.effects import factor_effects
@@ -166,7 +167,9 @@ class _Work:
         tables = {
             "bonus_malus": scale_tables(None)["bonus_malus"],
             **self.tables,
-            "rejects": self.inputs.rejects(portfolio.ledger),
+            "rejects": self.inputs.rejects(portfolio.ledger)
+            if portfolio.ledger.reasons
+            else NO_REJECTS,
             "random_effects": self._random_effects(),
             "models": results.models_table(contest),
             "coefficients": results.coefficients_table(models),

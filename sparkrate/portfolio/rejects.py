@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+import pyarrow as pa
+
 from sparkrate.errors import InputError, counted
 from sparkrate.naming import column_names
 from sparkrate.portfolio.ledger import CHOSEN_REJECTS, Ledger, row_rules
@@ -19,6 +21,10 @@ REJECTS_SCHEMA = (
     "rejected_exposure double, rejected_claims double, rejected_amount double"
 )
 REJECTS_COLUMNS = [column.split()[0] for column in REJECTS_SCHEMA.split(", ")]
+_TYPES = {"string": pa.string(), "long": pa.int64(), "double": pa.float64()}
+NO_REJECTS = pa.schema(
+    (each.split()[0], _TYPES[each.split()[1]]) for each in REJECTS_SCHEMA.split(", ")
+).empty_table()
 
 
 def first_reason(rules: dict[str, Column]) -> Column:

@@ -47,9 +47,17 @@ frequency:
     family: poisson
     terms: [driver_age, vehicle_age, vehicle_group, cover]
     random: {region: gamma}
+severity:
+  gamma: {family: gamma, terms: [driver_age, vehicle_age, vehicle_group, cover]}
+  lognormal: {family: lognormal, terms: [driver_age, vehicle_age, vehicle_group, cover]}
 cross_validation: {folds: 10, metric: deviance}
 risk_classes: {count: 10, method: optimal}
 bonus_malus: {levels: 6, start: 5, claim_free: -1, per_claim: top}
+premium:
+  large_loss_cap: 25000
+  expenses: {per_policy: 30, per_claim: 120, share: 0.18}
+  profit: 0.05
+  round_to: 0.01
 """
 
 

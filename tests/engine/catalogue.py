@@ -60,7 +60,9 @@ class Entry:
 
 CATALOGUE = {
     "poisson": Entry(
-        "frequency", lambda m, e, r: r.poisson(m * e), lambda y, m, e: stats.poisson.logpmf(y, m * e)
+        "frequency",
+        lambda m, e, r: r.poisson(m * e),
+        lambda y, m, e: stats.poisson.logpmf(y, m * e),
     ),
     "quasi_poisson": Entry(
         "frequency",
@@ -81,8 +83,10 @@ CATALOGUE = {
     ),
     "poisson_lognormal": Entry(
         "frequency",
-        lambda m, e, r: r.poisson(m * e * r.lognormal(-0.7**2 / 2, 0.7, ROWS)),
-        lambda y, m, e, a: mixed_poisson(y, m * e, stats.lognorm.pdf(EFFECTS, a**-0.5, scale=np.exp(-0.5 / a))),
+        lambda m, e, r: r.poisson(m * e * r.lognormal(-(0.7**2) / 2, 0.7, ROWS)),
+        lambda y, m, e, a: mixed_poisson(
+            y, m * e, stats.lognorm.pdf(EFFECTS, a**-0.5, scale=np.exp(-0.5 / a))
+        ),
         {"sigma": 0.7},
     ),
     "zip": Entry(
@@ -178,11 +182,15 @@ def drawn(family):
     outcome = entry.draw(2 * data.zone.map(RELATIVITIES).to_numpy(), exposure, random)
     is_count = entry.section == "frequency"
     return data.assign(
-        claim_count=outcome if is_count else 1 * (outcome > 0), claim_amount=100 * outcome if is_count else outcome
+        claim_count=outcome if is_count else 1 * (outcome > 0),
+        claim_amount=100 * outcome if is_count else outcome,
     )
 
 
 def spec_of(family, **sections):
     entry = CATALOGUE[family]
-    models = {"frequency": {}, entry.section: {"model": {"family": family, "terms": ["zone"], **entry.keys}}}
+    models = {
+        "frequency": {},
+        entry.section: {"model": {"family": family, "terms": ["zone"], **entry.keys}},
+    }
     return spec_for(factors={"zone": {}}, **models | sections)

@@ -29,16 +29,22 @@ def check_derivatives(fitted, data):
     options = {"objective": "likelihood", "bandwidth": 0.3}
     family = replace(family, **{key: x for key, x in options.items() if hasattr(family, key)})
     has_terms = {"mean", "shape"} | ({"zero"} if family.name != "quantile" else set())
-    predictors = {part: Predictor({"zone": 3} if part in has_terms else {}) for part in family.parts}
+    predictors = {
+        part: Predictor({"zone": 3} if part in has_terms else {}) for part in family.parts
+    }
     likelihood = Likelihood(family, predictors)
     values = {name: rows[name].to_numpy(float) for name in ("exposure", "claim_count")}
-    block = Block({"zone": pd.factorize(rows.zone)[0]}, values | {"amount": rows.claim_amount.to_numpy(float)})
+    block = Block(
+        {"zone": pd.factorize(rows.zone)[0]}, values | {"amount": rows.claim_amount.to_numpy(float)}
+    )
     dataset, at = LocalDataset([block], Workspace()), np.linspace(0.8, 0.1, likelihood.size)
     (sums,) = likelihood.evaluate(dataset, [Point(at, information=True)])
     slope, curvature = differences(likelihood, dataset, at)
     own = slice(4) if family.name == "quantile" else slice(None)  # whose zero part is held
     np.testing.assert_allclose(sums.gradient[own], slope[own], rtol=1e-4, atol=1e-5)
-    np.testing.assert_allclose(sums.information[own, own], curvature[own, own], rtol=1e-4, atol=1e-5)
+    np.testing.assert_allclose(
+        sums.information[own, own], curvature[own, own], rtol=1e-4, atol=1e-5
+    )
 
 
 def check_truth(fitted, entry):
@@ -57,7 +63,11 @@ def expected_mean(entry, parts):
 
     if entry.section == "frequency":
         return np.arange(150) @ density(np.arange(150))
-    pieces = [(1e-9, mean), (mean, 3 * mean), (3 * mean, 60 if entry.section == "burning_cost" else np.inf)]
+    pieces = [
+        (1e-9, mean),
+        (mean, 3 * mean),
+        (3 * mean, 60 if entry.section == "burning_cost" else np.inf),
+    ]
     return sum(integrate.quad(lambda y: y * density(y)[0], *each)[0] for each in pieces)
 
 
@@ -80,7 +90,13 @@ def test_from_the_spec_to_the_scores(family, spark, tmp_path):
         assert fitted.statistics["log_likelihood"] == pytest.approx(log_likelihood, abs=2e-3)
 
     data.to_parquet(tmp_path / "policies.parquet")
-    spec = spec_of(family, output=tmp_path / "out", engine={"mode": "distributed"}, adequacy=False, risk_classes=False)
+    spec = spec_of(
+        family,
+        output=tmp_path / "out",
+        engine={"mode": "distributed"},
+        adequacy=False,
+        risk_classes=False,
+    )
     run = sparkrate.fit(spec, policies=tmp_path / "policies.parquet")
     stored = contents(sparkrate.open_run(spec))
     assert stored.record["mode"] == "distributed"
@@ -94,20 +110,34 @@ def test_from_the_spec_to_the_scores(family, spark, tmp_path):
     if entry.section == "burning_cost":
         scored = scored / stored.rows("loadings")["balance"][0].as_py()
     with np.errstate(divide="ignore"):
-        means = parts[0] if family == "quantile" else [expected_mean(entry, each) for each in zip(*parts, strict=True)]
+        means = (
+            parts[0]
+            if family == "quantile"
+            else [expected_mean(entry, each) for each in zip(*parts, strict=True)]
+        )
     assert scored == pytest.approx(means, rel=1e-6)
 
 
 @pytest.mark.parametrize("family", CATALOGUE)
 def test_validation_and_adequacy_hold_on_a_familys_own_data(family):
     entry, data = CATALOGUE[family], drawn(family)
-    keys = {"family": family, "section": entry.section, "exposure": "exposure", "id": "id", **entry.keys}
+    keys = {
+        "family": family,
+        "section": entry.section,
+        "exposure": "exposure",
+        "id": "id",
+        **entry.keys,
+    }
     folds = {"folds": 3} | ({"tau": 0.75} if entry.section == "severity" else {})
-    model = sparkrate.fit_model(data, ["zone"], claim_amount="claim_amount", cross_validation=folds, adequacy=True, **keys)
+    model = sparkrate.fit_model(
+        data, ["zone"], claim_amount="claim_amount", cross_validation=folds, adequacy=True, **keys
+    )
     figures = model.statistics
     assert model.warnings == []
     if family == "quantile":
-        loss = (data.claim_amount - 2 * data.zone.map(RELATIVITIES)).map(lambda r: r * (0.75 - (r < 0)))
+        loss = (data.claim_amount - 2 * data.zone.map(RELATIVITIES)).map(
+            lambda r: r * (0.75 - (r < 0))
+        )
         assert figures["cv_pinball"] == pytest.approx(loss.mean(), rel=1e-3)
         return
     # Out of fold, each parameter costs about as much likelihood again as it gained.

@@ -79,7 +79,9 @@ def test_a_group_fits_alike_as_a_factor_and_by_its_key():
         )
         for factors in ({"fleet": {}}, {})
     )
-    pd.testing.assert_frame_equal(*(each.coefficients.drop(columns="t_value") for each in (as_factor, by_key)), rtol=1e-9)
+    pd.testing.assert_frame_equal(
+        *(each.coefficients.drop(columns="t_value") for each in (as_factor, by_key)), rtol=1e-9
+    )
     pd.testing.assert_frame_equal(as_factor.cv_scores, by_key.cv_scores, rtol=1e-8)
     assert as_factor.statistics["dispersion"] == pytest.approx(by_key.statistics["dispersion"])
 
@@ -90,7 +92,9 @@ def test_a_raked_start_saves_passes_and_changes_nothing(monkeypatch):
     monkeypatch.setattr(start, "RAKING_FROM_CELLS", 0)
     raked = sparkrate.fit_model(data, [*TERMS, "area"], **OPTIONS)
     assert raked.statistics["iterations"] < one_way.statistics["iterations"]
-    pd.testing.assert_frame_equal(*(each.coefficients.drop(columns="t_value") for each in (raked, one_way)), rtol=0, atol=1e-8)
+    pd.testing.assert_frame_equal(
+        *(each.coefficients.drop(columns="t_value") for each in (raked, one_way)), rtol=0, atol=1e-8
+    )
 
 
 def test_a_factor_with_2000_levels():

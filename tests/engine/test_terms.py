@@ -23,7 +23,9 @@ def fit(terms, data=DATA, **options):
 
 def reference(formula, data=DATA, offset=0.0):
     offset = np.log(data.exposure) + offset
-    return smf.glm(f"claim_count ~ {formula}", data, family=sm.families.Poisson(), offset=offset).fit(tol=1e-12)
+    return smf.glm(
+        f"claim_count ~ {formula}", data, family=sm.families.Poisson(), offset=offset
+    ).fit(tol=1e-12)
 
 
 def free(model):
@@ -34,9 +36,17 @@ def test_numeric_terms_and_interactions_equal_statsmodels(spark):
     factors = {"age": {"numeric": "linear"}, "value": {"numeric": "log"}}
     model = fit(["zone", "fuel", "zone:fuel", "age", "value", "fuel:age"], factors=factors)
     expected = reference("zone * fuel + age + np.log(value) + fuel:age")
-    np.testing.assert_allclose(free(model).estimate, expected.params.iloc[[*range(9), 10, 9]], atol=1e-7)
-    for ours, theirs in (("std_error", expected.bse), ("p_value", expected.pvalues), ("lower", expected.conf_int()[0])):
-        np.testing.assert_allclose(free(model)[ours], theirs.iloc[[*range(9), 10, 9]], rtol=1e-4, atol=1e-9)
+    np.testing.assert_allclose(
+        free(model).estimate, expected.params.iloc[[*range(9), 10, 9]], atol=1e-7
+    )
+    for ours, theirs in (
+        ("std_error", expected.bse),
+        ("p_value", expected.pvalues),
+        ("lower", expected.conf_int()[0]),
+    ):
+        np.testing.assert_allclose(
+            free(model)[ours], theirs.iloc[[*range(9), 10, 9]], rtol=1e-4, atol=1e-9
+        )
     assert model.warnings == []
     scores = model.tariff.score(DATA.head(200))
     np.testing.assert_allclose(scores.frequency * scores.exposure, expected.mu[:200], rtol=1e-7)
@@ -47,7 +57,9 @@ def test_numeric_terms_and_interactions_equal_statsmodels(spark):
 def test_a_numeric_factor_near_a_billion_and_a_missing_value():
     data = DATA.assign(age=(DATA.age + 1e9).where(DATA.id % 10 > 0))
     model = fit(["age"], data, factors={"age": {"numeric": "linear", "base": 1e9}})
-    expected = reference("age + unknown", data.assign(age=(data.age - 1e9).fillna(0), unknown=data.age.isna() * 1))
+    expected = reference(
+        "age + unknown", data.assign(age=(data.age - 1e9).fillna(0), unknown=data.age.isna() * 1)
+    )
     np.testing.assert_allclose(model.coefficients.estimate, expected.params, atol=1e-7)
     assert list(model.coefficients.level) == [None, None, "(missing)"]
 
@@ -66,7 +78,12 @@ def test_grouped_levels_are_one_level_also_when_scoring(spark):
 
 
 def test_offsets_and_fixed_relativities_stay_and_the_rest_is_refitted():
-    model = fit(["zone", "fuel"], factors={"value": {"numeric": "log"}}, offset="value", fixed={"zone": {"b": 1.2}})
+    model = fit(
+        ["zone", "fuel"],
+        factors={"value": {"numeric": "log"}},
+        offset="value",
+        fixed={"zone": {"b": 1.2}},
+    )
     data = DATA.assign(zone=DATA.zone.replace("b", "a"))
     expected = reference("zone + fuel", data, np.log(DATA.value) + np.log(1.2) * (DATA.zone == "b"))
     np.testing.assert_allclose(free(model).estimate, expected.params, atol=1e-7)
@@ -84,12 +101,21 @@ def test_a_control_is_fitted_and_then_held(spark):
 @pytest.mark.parametrize("family", ["poisson", "negative_binomial", "gamma"])
 def test_a_spline_finds_a_curve_and_leaves_a_line_straight(family):
     random = np.random.default_rng(4)
-    data = pd.DataFrame({"id": range(30_000), "exposure": 1.0, "x": random.random(30_000), "z": random.integers(50, size=30_000)})
+    data = pd.DataFrame(
+        {
+            "id": range(30_000),
+            "exposure": 1.0,
+            "x": random.random(30_000),
+            "z": random.integers(50, size=30_000),
+        }
+    )
     mean = np.exp(0.5 * np.sin(6 * data.x) + 0.01 * data.z)
     counts = 1 if family == "gamma" else random.poisson(mean * random.gamma(9, 1 / 9, len(data)))
     data = data.assign(claim_count=counts, claim_amount=random.gamma(2, 500 * mean))
     factors = {"x": {"spline": 15, "base": 0.5}, "z": {"spline": 10}}
-    model = fit(["x", "z"], data, factors=factors, family=family, claim_amount="claim_amount", adequacy=True)
+    model = fit(
+        ["x", "z"], data, factors=factors, family=family, claim_amount="claim_amount", adequacy=True
+    )
     curve = model.table("curves").query("factor == 'x' and 0.05 < value < 0.95")
     truth = np.exp(0.5 * (np.sin(6 * curve.value) - np.sin(3)))
     assert curve.relativity.to_numpy() == pytest.approx(truth, rel=0.04)
@@ -97,7 +123,9 @@ def test_a_spline_finds_a_curve_and_leaves_a_line_straight(family):
     parameters = model.statistics["parameters"]
     freedom = [parameters["edf of x"], parameters["edf of z"]]
     assert 1 - 1e-6 < freedom[1] < 4 < 7 < freedom[0] < 12
-    if family == "gamma":  # bam(claim_amount ~ s(x, bs = "ps", k = 15) + s(z, bs = "ps"), Gamma("log"))
+    if (
+        family == "gamma"
+    ):  # bam(claim_amount ~ s(x, bs = "ps", k = 15) + s(z, bs = "ps"), Gamma("log"))
         assert freedom == pytest.approx([9.192782, 3.502490], abs=0.01)
 
 
@@ -111,7 +139,9 @@ def penalised_optimum(x, cost, constraints=()):
 
     start = np.zeros(size + 9)
     options = {"method": "SLSQP", "options": {"ftol": 1e-15, "maxiter": 500}, "jac": "3-point"}
-    return optimize.minimize(loss, start, constraints=[{"type": "ineq", "fun": f} for f in constraints], **options).x[:size]
+    return optimize.minimize(
+        loss, start, constraints=[{"type": "ineq", "fun": f} for f in constraints], **options
+    ).x[:size]
 
 
 @pytest.mark.parametrize("kind", ["ridge", "lasso"])
@@ -129,7 +159,9 @@ def test_ridge_and_lasso_reach_the_optimum(kind):
 
 
 AGES = {"age": {"bands": [24, 30, 38, 46, 54, 62, 70], "base": 0}}
-AGE_DUMMIES = np.column_stack([np.ones(len(DATA)), np.eye(8)[np.digitize(DATA.age, AGES["age"]["bands"])][:, 1:]])
+AGE_DUMMIES = np.column_stack(
+    [np.ones(len(DATA)), np.eye(8)[np.digitize(DATA.age, AGES["age"]["bands"])][:, 1:]]
+)
 
 
 def steps(p):
@@ -146,12 +178,20 @@ def test_fused_and_monotone_bands_reach_the_optimum_and_merge_exactly():
     ):
         np.testing.assert_allclose(np.delete(model.coefficients.estimate, 1), expected, atol=2e-5)
         merged = len(set(relativities(model, "age").values()))
-        assert model.statistics["free_parameters"] == merged == 1 + (np.abs(steps(expected)) > 1e-4).sum() < 8
+        assert (
+            model.statistics["free_parameters"]
+            == merged
+            == 1 + (np.abs(steps(expected)) > 1e-4).sum()
+            < 8
+        )
 
 
 def test_a_monotone_spline_never_turns():
     options = {"factors": {"age": {"spline": 14}}, "adequacy": True}
-    turns, falls = (np.diff(fit(["age"], **options, monotone=m).table("curves").relativity) for m in ({}, {"age": "decreasing"}))
+    turns, falls = (
+        np.diff(fit(["age"], **options, monotone=m).table("curves").relativity)
+        for m in ({}, {"age": "decreasing"})
+    )
     assert turns.max() > 1e-3
     assert falls.max() < 1e-12
     assert falls.sum() < -0.3
@@ -165,18 +205,26 @@ def test_cross_validation_chooses_the_strength_and_the_terms():
         "forward": {"terms": ["noise", "fuel", "zone", "age", "zone:noise"], "select": "forward"},
     }
     factors = {"zone": {}, "fuel": {}, "noise": {}, "age": {"bands": list(range(21, 80, 3))}}
-    found = contest(spec_for(frequency=models, factors=factors, cross_validation={"folds": 5}), DATA.assign(noise=noise))
+    found = contest(
+        spec_for(frequency=models, factors=factors, cross_validation={"folds": 5}),
+        DATA.assign(noise=noise),
+    )
     assert found.selected.name == "fused"
     assert found.selected.free_parameters < 15 < found.models["plain"].free_parameters
     assert found.models["forward"].candidate.terms == ["fuel", "zone", "age"]
-    chosen = [each["trial"] for each in found.trials if each["model"] == "forward" and each["chosen"]]
+    chosen = [
+        each["trial"] for each in found.trials if each["model"] == "forward" and each["chosen"]
+    ]
     assert chosen == ["(start)", "zone", "age", "fuel"]
 
 
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"family": "gamma", "section": "frequency"}, "gamma belongs under severity or burning_cost"),
+        (
+            {"family": "gamma", "section": "frequency"},
+            "gamma belongs under severity or burning_cost",
+        ),
         ({"family": "gamma"}, "policies.claim_amount: name the column"),
         ({"link": "identity"}, "poisson has the log link"),
         ({"fixed": {"zone": {"e": 2}}}, 'fixed.zone: column "zone" has no level "e"'),

@@ -266,7 +266,7 @@ def test_a_level_that_nobody_stays_in_has_no_relativity():
 
 def scale_of(data, **sections):
     spec = spec_for(frequency={"glm": {"terms": ["zone"]}}, bonus_malus=True) | sections
-    return scale_for(read(spec, data), contest(spec, data).selected, load_spec(spec).bonus_malus)
+    return scale_for(read(spec, data), contest(spec, data), load_spec(spec).bonus_malus)
 
 
 @pytest.mark.parametrize("mode", ["driver", "distributed"])

@@ -95,13 +95,22 @@ def test_every_step_by_hand(spark, tmp_path):
     }
     for name, values in steps.items():
         np.testing.assert_allclose(scores[name], values, rtol=1e-9, err_msg=name)
-    assert contents(run).rows("premium_steps")["premium"][-1].as_py() == pytest.approx(scores.premium.mean())
+    assert contents(run).rows("premium_steps")["premium"][-1].as_py() == pytest.approx(
+        scores.premium.mean()
+    )
 
     # After discounts the new premiums are 2932.95 twice, 1759.77 once, and 1692.925 four times.
     segments = contents(run).rows("impact_segments").to_pandas().set_index("level")
-    assert list(segments.loc["town", ["rows", "current_premium", "winners", "losers"]]) == [3, 6000, 1, 2]
+    assert list(segments.loc["town", ["rows", "current_premium", "winners", "losers"]]) == [
+        3,
+        6000,
+        1,
+        2,
+    ]
     assert segments.new_loss_ratio["country"] == pytest.approx(1900 / (4 * 1692.925))
-    assert segments.change["(all)"] == pytest.approx((2 * 2932.95 + 1759.77 + 4 * 1692.925) / 9000 - 1)
+    assert segments.change["(all)"] == pytest.approx(
+        (2 * 2932.95 + 1759.77 + 4 * 1692.925) / 9000 - 1
+    )
     changes = contents(run).rows("impact_changes").to_pandas().query("rows > 0")
     assert dict(zip(changes.lower, changes.rows, strict=True)) == {-0.15: 1, 0.3: 2, 0.5: 2, 1: 2}
     assert "leave out 1 row without a current premium" in run.warnings[-1]
@@ -120,12 +129,17 @@ def earned(found, data=DATA):
     "sections",
     [
         SEVERITY | {"premium": {"large_loss_cap": 1200}},
-        {"frequency": {"h": {"family": "hurdle_poisson", "terms": TERMS}}, "severity": {"s": {"family": "lognormal", "terms": TERMS}}},
+        {
+            "frequency": {"h": {"family": "hurdle_poisson", "terms": TERMS}},
+            "severity": {"s": {"family": "lognormal", "terms": TERMS}},
+        },
         {"frequency": {}, "burning_cost": {"cost": {"terms": TERMS, "power": 1.5}}},
     ],
 )
 def test_the_risk_premium_pays_for_the_claims(sections, spark):
-    data = DATA.assign(claim_amount=DATA.claim_amount.mask(DATA.id % 13 == 0, -0.2 * DATA.claim_amount))
+    data = DATA.assign(
+        claim_amount=DATA.claim_amount.mask(DATA.id % 13 == 0, -0.2 * DATA.claim_amount)
+    )
     found = built(spec_for(adequacy=False, **sections), data)
     assert earned(found, data) == pytest.approx(data.claim_amount.sum(), rel=1e-9)
 
@@ -134,7 +148,9 @@ def test_totals_are_capped_at_the_cap_times_their_count():
     found = built(spec_for(**SEVERITY, premium={"large_loss_cap": 1200}), DATA)
     capped = np.minimum(DATA.claim_amount, 1200 * DATA.claim_count).sum()
     (row,) = found.tables["loadings"].to_pylist()
-    assert (row["capped_cost"], row["large_loss_loading"]) == pytest.approx((capped, DATA.claim_amount.sum() / capped))
+    assert (row["capped_cost"], row["large_loss_loading"]) == pytest.approx(
+        (capped, DATA.claim_amount.sum() / capped)
+    )
 
 
 def test_a_minimum_and_relativities_fixed_in_the_final_tariff(spark):
@@ -142,7 +158,12 @@ def test_a_minimum_and_relativities_fixed_in_the_final_tariff(spark):
     scores = built(spec_for(**SEVERITY, premium=premium), DATA).tariff.score(DATA)
     gross = scores.query("fuel == 'diesel' and age < 30").groupby("zone").gross_premium.first()
     assert gross["d"] / gross["a"] == pytest.approx(1.2, rel=1e-12)
-    by_fuel = scores[["gross_premium", "risk_premium"]].mul(scores.exposure, axis=0).groupby(scores.fuel).sum()
+    by_fuel = (
+        scores[["gross_premium", "risk_premium"]]
+        .mul(scores.exposure, axis=0)
+        .groupby(scores.fuel)
+        .sum()
+    )
     np.testing.assert_allclose(by_fuel.gross_premium, by_fuel.risk_premium, rtol=1e-9)
     assert scores.premium.min() == 250.01
     assert (scores.premium == scores.premium.round(2)).all()
@@ -151,13 +172,22 @@ def test_a_minimum_and_relativities_fixed_in_the_final_tariff(spark):
 def test_routes_are_compared_on_the_same_policies():
     burning = {"flat": {"terms": [], "power": 1.5}, "rated": {"terms": TERMS, "power": 1.5}}
     poor = {"glm": {"terms": ["fuel"]}}
-    found = built(spec_for(frequency=poor, **SEVERITY, burning_cost=burning, cross_validation={"column": "fold"}), DATA)
+    found = built(
+        spec_for(
+            frequency=poor, **SEVERITY, burning_cost=burning, cross_validation={"column": "fold"}
+        ),
+        DATA,
+    )
     routes = found.tables["routes"].to_pandas().set_index("models")
     assert routes.selected.to_dict() == {"glm + size": False, "rated": True, "flat": False}
-    others = DATA[["claim_amount", "exposure"]].sum() - DATA.groupby("fold")[["claim_amount", "exposure"]].transform("sum")
+    others = DATA[["claim_amount", "exposure"]].sum() - DATA.groupby("fold")[
+        ["claim_amount", "exposure"]
+    ].transform("sum")
     errors = DATA.claim_amount / DATA.exposure - others.claim_amount / others.exposure
     assert routes.cv_mse["flat"] == pytest.approx(np.average(errors**2, weights=DATA.exposure))
-    assert routes.observed.to_numpy() == pytest.approx(DATA.claim_amount.sum() / DATA.exposure.sum())
+    assert routes.observed.to_numpy() == pytest.approx(
+        DATA.claim_amount.sum() / DATA.exposure.sum()
+    )
 
 
 def dated(rows=30_000):
@@ -188,7 +218,9 @@ def test_accident_years_share_out_the_exposure_and_trends_are_projected(spark):
     found = built(spec, policies, claims)
     cohorts = found.tables["cohorts"].to_pandas().set_index("cohort")
     first_year = (pd.Timestamp("2020-01-01") - policies.start).dt.days.clip(0, 365).sum() / 365.25
-    assert (cohorts.exposure[2019], cohorts.exposure.sum()) == pytest.approx((first_year, len(policies) * 365 / 365.25))
+    assert (cohorts.exposure[2019], cohorts.exposure.sum()) == pytest.approx(
+        (first_year, len(policies) * 365 / 365.25)
+    )
     assert cohorts.claim_count.to_dict() == claims.day.dt.year.value_counts().to_dict()
     trends = found.tables["coefficients"].to_pandas().query("term == '(cohort)'").relativity
     assert list(trends) == pytest.approx([1.04, 1.08], abs=0.012)
@@ -199,7 +231,9 @@ def test_accident_years_share_out_the_exposure_and_trends_are_projected(spark):
 def test_the_impact_against_an_earlier_run(spark, tmp_path):
     spec = spec_for(**SEVERITY, output=tmp_path, adequacy=False)
     sparkrate.fit(spec | {"frequency": {"flat": {"terms": []}}}, policies=DATA)
-    run = contents(sparkrate.fit(spec | {"premium": {"current_run": "latest", "profit": 0.2}}, policies=DATA))
+    run = contents(
+        sparkrate.fit(spec | {"premium": {"current_run": "latest", "profit": 0.2}}, policies=DATA)
+    )
     assert run.summary["impact"]["change"] == pytest.approx(0.25)
     lift = run.rows("double_lift").to_pandas().sort_values("bin")
     assert lift.observed.to_numpy() == pytest.approx(lift.new_premium.to_numpy(), rel=0.2)
@@ -230,7 +264,9 @@ def test_compound_intervals_hold_their_level_in_small_and_large_cells():
     data = portfolio(60_000, seed=1)
     data["district"] = np.random.default_rng(0).zipf(1.4, len(data)) % 400
     factors = {"zone": {}, "fuel": {}, "district": {}}
-    spec = spec_for(**SEVERITY, factors=factors, frequency={"glm": {"terms": ["zone", "fuel"]}}, adequacy=False)
+    spec = spec_for(
+        **SEVERITY, factors=factors, frequency={"glm": {"terms": ["zone", "fuel"]}}, adequacy=False
+    )
     found = built(spec | {"prediction": {"methods": "compound", "level": 0.9}}, data)
     coverage = found.tables["prediction_coverage"].to_pandas().set_index("size")
     assert coverage.coverage["all"] == pytest.approx(0.9, abs=0.01)
@@ -242,7 +278,12 @@ def test_compound_intervals_hold_their_level_in_small_and_large_cells():
 def test_compound_intervals_on_the_swedish_cells():
     names = ["Kilometres", "Zone", "Bonus", "Make"]
     spec = {
-        "policies": {"id": names, "exposure": "Insured", "claim_count": "Claims", "claim_amount": "Payment"},
+        "policies": {
+            "id": names,
+            "exposure": "Insured",
+            "claim_count": "Claims",
+            "claim_amount": "Payment",
+        },
         "factors": dict.fromkeys(names),
         "frequency": {"glm": {"terms": names}},
         "severity": {"size": {"terms": names}},
