@@ -1,4 +1,7 @@
-"""The alpha of a Gamma(alpha, alpha) effect, with each group's expected claims taken as given."""
+"""The alpha of an effect, with each group's expected claims taken as given.
+
+A gamma effect is Gamma(alpha, alpha). For a lognormal one, alpha is 1 / sigma².
+"""
 
 from __future__ import annotations
 
@@ -15,6 +18,7 @@ from sparkrate.stats.block import CHUNK_ROWS, Block, Floats
 from sparkrate.stats.gamma_mixture import GammaMixture
 from sparkrate.stats.groups import GROUP
 from sparkrate.stats.likelihood import Point, Sums
+from sparkrate.stats.normal_mixture import NormalMixture
 from sparkrate.stats.restriction import Restriction
 from sparkrate.stats.solver import in_lockstep, newton
 
@@ -22,12 +26,13 @@ from sparkrate.stats.solver import in_lockstep, newton
 LEAST_GAIN = 1e-6
 
 
-def fit_alpha(totals: Dataset[Floats], expected_row: int = 1) -> float:
+def fit_alpha(totals: Dataset[Floats], expected_row: int = 1, distribution: str = "gamma") -> float:
     """Items have a column per group: claims in row 0, expected claims in another. May be inf."""
 
     def evaluate(points: Sequence[Point]) -> list[Sums]:
         alpha = float(np.exp(points[0].parameters[0]))
-        return [totals.sum(partial(_sums, expected_row=expected_row, alpha=alpha))]
+        sums = partial(_sums, expected_row=expected_row, alpha=alpha, distribution=distribution)
+        return [totals.sum(sums)]
 
     fit = newton(np.zeros(1), Restriction(np.zeros(1, int)), max_iterations=200)
     (solution,) = in_lockstep([fit], evaluate)
@@ -45,8 +50,6 @@ def policy_alphas(
     distribution: str = "gamma",
 ) -> tuple[float, float]:
     """Between policies: what the `frequency` of the blocks' rows leaves over, and all there is."""
-    if distribution != "gamma":
-        raise SparkrateError("Only gamma heterogeneity can be estimated from a portfolio.")
     average = portfolio.sums["claim_count"] / portfolio.sums["exposure"]
 
     def rated(block: Block) -> Block:
@@ -64,14 +67,15 @@ def policy_alphas(
     if portfolio.has_policy_keys:
         rows = portfolio.grouped(rows, POLICY)
     totals = rows.transform(partial(map, by_policy))
-    return fit_alpha(totals, 1), fit_alpha(totals, 2)
+    return fit_alpha(totals, 1, distribution), fit_alpha(totals, 2, distribution)
 
 
-def _sums(totals: Floats, expected_row: int, alpha: float) -> Sums:
+def _sums(totals: Floats, expected_row: int, alpha: float, distribution: str) -> Sums:
     """The log-likelihood is that over the Poisson's."""
+    mixture = GammaMixture if distribution == "gamma" else NormalMixture
     value, score, information = totals[expected_row].sum(), 0.0, 0.0
     for start in range(0, totals.shape[1], CHUNK_ROWS):
         part = totals[:, start : start + CHUNK_ROWS]
-        terms = GammaMixture(part[0], part[expected_row], alpha).in_log_alpha()
+        terms = mixture(part[0], part[expected_row], alpha).in_log_alpha()
         value, score, information = value + terms[0], score + terms[1], information + terms[2]
     return Sums(float(value), np.array([score]), np.array([[information]]))

@@ -295,6 +295,31 @@ def test_alpha_is_what_the_tariff_leaves_between_policies(mode, spark):
     assert levels.share_without_rating @ levels.relativity_without_rating == pytest.approx(1)
 
 
+def test_sigma_is_what_the_tariff_leaves_between_policies():
+    data = portfolio(fleet_alpha=2).assign(id=lambda d: d.fleet)
+    scale = scale_of(data, bonus_malus={"heterogeneity": "lognormal"})
+    z = np.linspace(-8, 8, 321)[:, None]
+
+    def sigma_given(rate):
+        totals = data.assign(mean=rate * data.exposure).groupby("id")[["claim_count", "mean"]].sum()
+        claims, mean = totals.to_numpy().T
+
+        def loss(s):
+            chances = stats.poisson.pmf(claims, mean * np.exp(s * z - s * s / 2))
+            return -np.log((chances * stats.norm.pdf(z)).sum(0)).sum()
+
+        return optimize.minimize_scalar(loss, bounds=(0.1, 2), options={"xatol": 1e-7}).x
+
+    by_zone = data.groupby("zone")[["claim_count", "exposure"]].sum()
+    rates = data.zone.map(by_zone.claim_count / by_zone.exposure)
+    assert scale.sigma == pytest.approx(sigma_given(rates), rel=1e-5)
+    average = data.claim_count.sum() / data.exposure.sum()
+    assert scale.sigma_without_rating == pytest.approx(sigma_given(average), rel=1e-5)
+    assert scale.alpha == pytest.approx(
+        1 / stats.lognorm(scale.sigma).var() * np.exp(scale.sigma**2)
+    )
+
+
 def test_a_regions_effect_is_not_heterogeneity_between_policies():
     data = portfolio(fleet_alpha=4).assign(area=lambda d: d.zone)
     model = {"hglm": {"terms": [], "random": {"area": "gamma"}}}
@@ -304,8 +329,11 @@ def test_a_regions_effect_is_not_heterogeneity_between_policies():
     pd.testing.assert_frame_equal(pd.DataFrame(by_key.levels), pd.DataFrame(as_factor.levels))
 
 
-def test_without_heterogeneity_every_relativity_is_1():
-    scale = scale_of(portfolio().assign(exposure=1.0, claim_count=lambda d: d.id % 2))
+@pytest.mark.parametrize("heterogeneity", ["gamma", "lognormal"])
+def test_without_heterogeneity_every_relativity_is_1(heterogeneity):
+    data = portfolio().assign(exposure=1.0, claim_count=lambda d: d.id % 2)
+    scale = scale_of(data, bonus_malus={"heterogeneity": heterogeneity})
+    assert json.loads(json.dumps(scale.document, allow_nan=False))["alpha"] is None
     assert [level["relativity"] for level in scale.levels] == pytest.approx([1] * 6)
     assert "leaves no heterogeneity" in scale.warnings[0]
 
