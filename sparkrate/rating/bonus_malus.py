@@ -9,7 +9,6 @@ from functools import cached_property
 import numpy as np
 from scipy import optimize, special
 
-from sparkrate.rating.population import Heterogeneity, Population
 from sparkrate.spec.experience import ScaleRules
 from sparkrate.spec.transitions import closed_classes
 from sparkrate.stats.block import Floats, Integers
@@ -123,23 +122,6 @@ class Spread:
     @property
     def mean_level(self) -> float:
         return float(self.shares @ np.arange(len(self.shares)) / self.shares.sum())
-
-
-def optimal_relativities(
-    scale: Scale, frequencies: Floats, weights: Floats, alpha: float
-) -> tuple[Floats, Floats]:
-    population = Population.of(frequencies, weights, Heterogeneity("gamma", alpha))
-    spread = Spread.of(population.weights @ scale.stationary(population.rates))
-    return spread.shares, spread.optimal
-
-
-def scale_rows(columns: dict[str, Floats]) -> list[dict[str, float | None]]:
-    by_level = enumerate(zip(*columns.values(), strict=True))
-    return [
-        {"level": level}
-        | {name: None if np.isnan(x) else float(x) for name, x in zip(columns, row, strict=True)}
-        for level, row in by_level
-    ]
 
 
 def filled(relativities: Floats) -> Floats:
