@@ -66,8 +66,8 @@ def test_overrides():
         ({"factors.age.bands": [30, 20]}, "cuts must rise, but 20 follows 30"),
         ({"factors.age.bands": [".nan"]}, "factors.age.bands.0: should be a valid number"),
         (
-            {"cross_validation.folds": "1"},
-            "cross_validation.folds: should be greater than or equal to 2",
+            {"cross_validation.folds": "101"},
+            "cross_validation.folds: should be less than or equal to 100",
         ),
         ({"bonus_malus.start": 6}, "start is 6, but levels run from 0 to 5"),
         ({"claims.source": "claims.csv"}, "claims: takes the place of policies.claim_count"),

@@ -23,9 +23,9 @@ MOST_CELLS = 25_000_000
 NOT_CALCULATED = "#NOT CALCULATED"
 _REMEDY = "Save the data as CSV or Parquet, which have no limit."
 # A cell with content. Those that only have a format close at once.
-_CELL = rb"<(?:\w+:)?c(?=[\s>])(?![^<>]*/>)"
-_COLUMN = re.compile(_CELL + rb"""(?:[^<>]*?\sr\s*=\s*["']([A-Za-z]+))?""")
-_ROW = re.compile(_CELL + rb"""[^<>]*?\sr\s*=\s*["'][A-Za-z]+(\d{1,12})""")
+_ADDRESS = re.compile(
+    rb"""<(?:c|\w+:c)(?=[\s>])(?![^<>]*/>)(?:[^<>]*?\sr\s*=\s*["']([A-Za-z]+)(\d{1,12}))?"""
+)
 _SHARED = re.compile(rb"""\st=["']s["'][^<>]*>\s*<(?:\w+:)?v>(\d{1,12})<""")
 _BARE_FORMULA = re.compile(
     rb'<c r="(\w+)"(?![^<>]*t="str")[^<>]*><f\b[^<>]*(?:/>|>[^<]*</f>)(?:<v\s*/>|<v></v>)?</c>'
@@ -89,14 +89,21 @@ def _copy_checked(file: DataFile, target: str) -> None:
 
 
 def _cells_spanned(xml: bytes) -> int:
-    letters = {found[1] or b"" for found in _COLUMN.finditer(xml)}
+    letters: set[bytes] = set()
+    start = height = 0
+    while start < len(xml):  # in parts, to keep the list of addresses short
+        end = xml.find(b"<", start + 2**20) % (len(xml) + 1)
+        if addresses := _ADDRESS.findall(xml, start, end):
+            columns, numbers = map(set, zip(*addresses, strict=True))
+            letters |= columns
+            height = max(height, *(int(number or 0) for number in numbers))
+        start = end
     width = max(map(_column_number, letters), default=0)
-    height = max((int(found[1]) for found in _ROW.finditer(xml)), default=0)
     if b"" in letters:  # a cell without an address follows the one before
         rows = re.split(rb"<(?:\w+:)?row\b", xml)
         width += max(len(re.findall(rb"<(?:\w+:)?c[\s>/]", row)) for row in rows)
-        numbers = (re.match(rb"""[^<>]*?\sr\s*=\s*["'](\d{1,12})""", row) for row in rows)
-        height = max(height, *(int(each[1]) if each else 0 for each in numbers)) + len(rows)
+        given = (re.match(rb"""[^<>]*?\sr\s*=\s*["'](\d{1,12})""", row) for row in rows)
+        height = max(height, *(int(each[1]) if each else 0 for each in given)) + len(rows)
     return width * height
 
 
