@@ -69,6 +69,15 @@ def test_init_goes_by_values_where_names_say_nothing(spark, tmp_path, command):
     assert "--set policies.claim_count=COLUMN" in errors
 
 
+def test_init_models_only_the_severity_of_a_list_of_claims(spark, tmp_path):
+    claims = DATA.query("claim_count == 1")[["zone", "claim_amount"]]
+    claims.to_parquet(tmp_path / "claims.parquet")
+    spec = yaml.safe_load(starter_spec(str(tmp_path / "claims.parquet")))
+    assert "frequency" not in spec
+    assert spec["severity"] == {"gamma": {"family": "gamma", "terms": ["zone"]}}
+    assert read(spec).ledger.used.claims == len(claims)
+
+
 def test_init_joins_claims_to_periods(spark, tmp_path):
     periods = DATA[["zone"]].assign(policy_id=DATA.id // 2, year=2023 + DATA.id % 2)
     periods["StartDate"] = periods.year.map("{}-01-01".format)
@@ -86,6 +95,7 @@ def test_init_on_a_public_portfolio(spark):
     spec = load_spec(yaml.safe_load(starter_spec(str(SHARED / "data" / "sweden_1977.csv"))))
     assert spec.policies.named_columns == ["Insured", "Claims", "Payment"]
     assert spec.frequency["glm"].terms == ["Kilometres", "Zone", "Bonus", "Make"]
+    assert spec.severity["gamma"].terms == spec.frequency["glm"].terms
 
 
 @given(st.lists(st.integers(-(10**9), 10**9), min_size=13, unique=True), st.integers(0, 200))
@@ -158,8 +168,10 @@ def test_the_schema_takes_the_examples_and_the_short_forms(command):
     validator = jsonschema.Draft202012Validator(schema)
     for path in (ROOT / "conf").glob("*.yaml"):
         validator.validate(yaml.safe_load(path.read_text()))
-    short = spec_for("file.csv", bonus_malus=True, risk_classes="off", cross_validation=None)
+    short = spec_for("file.csv", bonus_malus=True, risk_classes="off")
     short["factors"] |= {"zone": {"base": 1}, "fuel": None, "garage": {"base": True}}
+    short["factors"]["age"] = {"numeric": True}
+    short["burning_cost"] = {"cost": {"terms": "zone", "power": "estimate", "penalty": "ridge"}}
     load_spec(short)
     validator.validate(short)
     for wrong in (

@@ -13,7 +13,7 @@ from sparkrate.portfolio.parsing import Parser
 from sparkrate.portfolio.source import DAMAGE
 from sparkrate.runtime.session import spark_session
 from sparkrate.spec.factors import Factor
-from sparkrate.spec.mending import mended
+from sparkrate.spec.mending import MODEL_SECTIONS, mended
 from sparkrate.spec.model import Spec
 from sparkrate.spec.sources import Claims, Input, Policies, Reading
 
@@ -70,11 +70,11 @@ def _valid(kind: Any, entries: Any) -> Any:
 
 
 def _is_number(factor: Factor) -> bool:
-    return bool(factor.bands or getattr(factor, "is_numeric", False))
+    return bool(factor.bands or factor.is_numeric)
 
 
 def _models(entries: Mapping[str, Any]) -> Iterator[tuple[str, dict[str, Any]]]:
-    for section in ("frequency", "severity", "burning_cost"):
+    for section in MODEL_SECTIONS:
         for name in _section(entries, section):
             yield f"{section}.{name}", _section(entries[section], name)
 
@@ -140,11 +140,12 @@ def _portfolio_problems(
         spec[section] = {key: value for key, value in own if f"{section}.{key}" not in broken}
     random = {group for _, model in _models(entries) for group in _section(model, "random")}
     factors = [name for name in factors if name not in random]
+    models = next((each for each in MODEL_SECTIONS if _section(entries, each)), "frequency")
     for _ in range(MOST_SCANS):
         spec["factors"] = {name: entries["factors"][name] for name in factors}
-        spec["frequency"] = {
+        spec[models] = {
             name: {"terms": [each for each in factors if each in _terms(model)]}
-            for name, model in (_section(entries, "frequency") or {"plain": {}}).items()
+            for name, model in (_section(entries, models) or {"plain": {}}).items()
         }
         if _valid(Spec, spec) is None:
             return

@@ -12,7 +12,7 @@ from sparkrate.spec.load import explain, keys_at
 from sparkrate.spec.section import Section
 
 MOST_ROUNDS = 8
-_MODEL_SECTIONS = ("frequency", "severity", "burning_cost")
+MODEL_SECTIONS = ("frequency", "severity", "burning_cost")
 
 Place = tuple[Any, ...]
 
@@ -87,7 +87,7 @@ def _remove(entries: dict[str, Any], place: Place, kind: str) -> Place | None:
     if place[-1] not in section:
         return None
     # A factor or a model keeps its name, which other entries may use.
-    if len(place) == 2 and place[0] in ("factors", *_MODEL_SECTIONS):
+    if len(place) == 2 and place[0] in ("factors", *MODEL_SECTIONS):
         section[place[-1]] = {} if place[0] == "factors" else {"terms": []}
     else:
         del section[place[-1]]

@@ -92,6 +92,8 @@ def _objection(choice: Choice) -> str | None:
         return "the same in every row" if profile.texts[0] else "empty"
     if says(profile, r"^(cv )?fold( id)?$"):
         return "looks like folds; to use them, give it as cross_validation.column"
+    if says(profile, r"^(index|index level \d|unnamed \d+|row ?(number|names?)?)$"):
+        return "the number of the row"
     if is_identifier(profile):
         return "an identifier"
     if is_outcome(profile):

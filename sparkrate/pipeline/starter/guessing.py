@@ -18,7 +18,6 @@ from sparkrate.portfolio.opening import open_source
 from sparkrate.portfolio.profiles import Profile, profiles_of
 from sparkrate.portfolio.source import name_key
 from sparkrate.spec.load import read_entries, validated
-from sparkrate.spec.model import Spec
 from sparkrate.spec.sources import Claims, Input, Policies, Rejects
 
 
@@ -100,8 +99,6 @@ def guess_spec(source: str, claims: str | None, overrides: Mapping[str, Any]) ->
     # A row for each claim says nothing of the policies that had none.
     only_claims = not claim_rows and (not count or (not exposure and (count.known > 0).all()))
     sections = ["frequency"] * (not (only_claims and amount)) + ["severity"] * bool(amount)
-    if "severity" not in Spec.model_fields:
-        sections = ["frequency"]
     factors, reasons = choose_factors(policies.free, total)
     policies.take(*(each.profile for each in factors if each.cuts))
     policies.left_out |= reasons
