@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.workloads import LEVELS, factors, level_names
+from benchmarks.workloads import LEVELS, NUMBERS, factors, level_names
 
 Work = Callable[[], list[float]]
+BELGIAN_BANDS = {"ageph": [26, 30, 35, 50, 57, 61, 73], "power": [40, 60, 80], "agec": [2, 6, 12]}
 
 
 def _spark() -> Any:
@@ -21,19 +22,31 @@ def _spark() -> Any:
     return spark_session()
 
 
-def sparkrate_fit(path: str, workload: str, through_jvm: bool = False, **options: Any) -> Work:
+def sparkrate_fit(
+    path: str,
+    workload: str,
+    through_jvm: bool = False,
+    splines: int = 0,
+    figure: str = "",
+    **options: Any,
+) -> Work:
+    """With `figure`, the work returns that one statistic."""
     import pandas  # noqa: F401  # which Arrow would import while the clock runs
+    import scipy.optimize  # noqa: F401
 
     from sparkrate import fit_model
 
     spark, terms = _spark(), factors(workload)
     bases = {name: {"base": "level_00"} for name in terms}
+    if splines:
+        terms, bases = [*terms, *NUMBERS], bases | {name: {"spline": splines} for name in NUMBERS}
+    columns = {"exposure": "exposure", "id": "policy_id", "factors": bases}
 
     def work() -> list[float]:
         policies = spark.read.parquet(path) if through_jvm else path
-        model = fit_model(
-            policies, terms, exposure="exposure", id="policy_id", factors=bases, **options
-        )
+        model = fit_model(policies, terms, **columns | options)
+        if figure:
+            return [(model.statistics | model.statistics["parameters"])[figure]]
         return list(model.coefficients.query("part == 'mean'").dropna(subset="std_error").estimate)
 
     return work
@@ -61,12 +74,14 @@ def mllib_fit(path: str, workload: str) -> Work:
     return work
 
 
-def _load(path: str, workload: str) -> Any:
+def _load(path: str, workload: str, *numbers: str) -> Any:
     """Straight into categoricals, the fastest way that pandas has."""
     import pandas as pd
 
     terms = factors(workload)
-    data = pd.read_parquet(path, columns=[*terms, "exposure", "claim_count"], read_dictionary=terms)
+    data = pd.read_parquet(
+        path, columns=[*terms, *(numbers or ("exposure", "claim_count"))], read_dictionary=terms
+    )
     for name, size in zip(terms, LEVELS[workload], strict=True):
         data[name] = data[name].cat.reorder_categories(level_names(size))
     return data
@@ -81,6 +96,69 @@ def glum_fit(path: str, workload: str) -> Work:
         model = GeneralizedLinearRegressor(family="poisson", alpha=0, drop_first=True)
         model.fit(data[factors(workload)], data.claim_count, offset=np.log(data.exposure))
         return [model.intercept_, *model.coef_]
+
+    return work
+
+
+def glum_amounts(path: str, workload: str, power: float) -> Work:
+    """The gamma on average claims, or the Tweedie on cost per year."""
+    import pyarrow.dataset  # noqa: F401
+    from glum import GeneralizedLinearRegressor, TweedieDistribution
+
+    weight = "claim_count" if power == 2 else "exposure"
+
+    def work() -> list[float]:
+        data = _load(path, workload, weight, "claim_amount")
+        data = data[data[weight] > 0] if power == 2 else data
+        model = GeneralizedLinearRegressor(
+            family=TweedieDistribution(power),
+            link="log",
+            alpha=0,
+            drop_first=True,
+            gradient_tol=1e-6,
+        )
+        model.fit(
+            data[factors(workload)], data.claim_amount / data[weight], sample_weight=data[weight]
+        )
+        return [model.intercept_, *model.coef_]
+
+    return work
+
+
+def statsmodels_quantile(path: str, workload: str, tau: float) -> Work:
+    """Returns the check loss."""
+    import pandas as pd
+    import statsmodels.api as sm
+
+    def work() -> list[float]:
+        data = _load(path, workload, "single_claim")
+        x = sm.add_constant(pd.get_dummies(data[factors(workload)], drop_first=True, dtype=float))
+        residuals = sm.QuantReg(np.log(data.single_claim), x).fit(tau).resid
+        return [float(residuals @ (tau - (residuals < 0)))]
+
+    return work
+
+
+def sparkrate_postcodes(path: str, family: str) -> Work:
+    """The Belgian file, already in memory, as it is for glmmTMB. Returns sigma."""
+    import pandas as pd
+
+    from sparkrate import fit_model
+
+    data = pd.read_csv(path)
+    terms = {name: {"bands": cuts} for name, cuts in BELGIAN_BANDS.items()} | {
+        "coverage": {},
+        "fuel": {},
+    }
+    options = {
+        "factors": terms | {"postcode": {}},
+        "random": {"postcode": "normal"},
+        "family": family,
+    }
+
+    def work() -> list[float]:
+        model = fit_model(data, list(terms), exposure="expo", claim_count="nclaims", **options)
+        return [model.statistics["parameters"]["sigma"]]
 
     return work
 

@@ -11,7 +11,8 @@ from scipy import special
 LEVELS = {"narrow": (7, 7, 7, 4, 2, 10)}
 LEVELS["wide"] = (*LEVELS["narrow"], 22, 12, 6, 11, 3, 5, 50, 15)
 FILE_ROWS = 1_000_000
-ROWS_PER_GROUP = 10
+ROWS_PER_GROUP, ROWS_PER_HOLDER = 10, 5
+NUMBERS = ("age", "power", "density")
 # Between any two factors. Independent ones would hand sparkrate the answer as its start.
 CORRELATION = 0.2
 ZERO_SHARE, GROUP_ALPHA = 0.3, 4.0
@@ -57,4 +58,36 @@ def _draw(workload: str, first: int, rows: int, effects: np.ndarray) -> pa.Table
         columns[name] = pa.array(level_names(size)).take(code)
     exposure = np.where(random.random(rows) < 0.5, 1.0, random.uniform(0.01, 1, rows))
     claims = random.poisson(rate * exposure) * (random.random(rows) >= ZERO_SHARE)
-    return pa.table({**columns, "exposure": exposure, "claim_count": claims})
+    columns |= {"exposure": exposure, "claim_count": claims}
+    if workload == "wide":
+        return pa.table(columns)
+    return pa.table(
+        columns | _further_columns(first, rate / effects[group], exposure, claims, random)
+    )
+
+
+def _further_columns(
+    first: int,
+    rate: np.ndarray,
+    exposure: np.ndarray,
+    claims: np.ndarray,
+    random: np.random.Generator,
+) -> dict[str, np.ndarray]:
+    """Amounts; and other counts, from three smooth effects, and from an effect for each holder."""
+    rows, size = len(rate), 2000 * (rate / 0.12) ** 0.5
+    age, power, density = (
+        random.integers(18, 90, rows),
+        random.integers(30, 200, rows),
+        random.random(rows),
+    )
+    curves = np.exp(-(age - 18) / 8) + 0.3 * np.sin(power / 30) + 0.5 * density**2
+    holder = np.arange(rows) // ROWS_PER_HOLDER
+    own = random.gamma(2, 1 / 2, holder[-1] + 1)[holder]
+    return {
+        "claim_amount": random.gamma(1.5 * claims, size / 1.5),
+        "single_claim": random.lognormal(np.log(size)),
+        **dict(zip(NUMBERS, (age, power, density), strict=True)),
+        "smooth_count": random.poisson(rate * exposure * np.exp(curves)),
+        "holder": first // ROWS_PER_HOLDER + holder,
+        "holder_count": random.poisson(rate * exposure * own),
+    }

@@ -153,7 +153,7 @@ CATALOGUE = {
     "gb2": Entry(
         "severity",
         lambda m, e, r: m * stats.betaprime.rvs(0.8, 1.2, size=ROWS, random_state=r) ** (1 / 3),
-        gb2,
+        lambda y, m, e, a, q, p: gb2(y, m, a, q, p),
         {"a": 3, "p": 0.8, "q": 1.2},
     ),
     "quantile": Entry(

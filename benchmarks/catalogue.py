@@ -1,0 +1,75 @@
+"""The other families and the random effects, each beside its peer."""
+
+import shutil
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.harness import ROWS, ours, peer, race, report, target
+from benchmarks.measure import Measurement, measure_command, measure_contender
+from benchmarks.workloads import DATA, folder
+
+BELGIUM = Path(__file__).resolve().parents[2] / "shared" / "data" / "belgium_1997.csv.gz"
+
+
+def in_r(job: str, file: Path) -> Measurement | None:
+    if shutil.which("Rscript") is None:
+        print(f"| {job}: not run, since R is not installed | | | | |")
+        return None
+    command = ["Rscript", str(Path(__file__).with_name("peers.R")), job, str(file)]
+    return report(f"R, {job}", lambda: measure_command(command, timed=True))
+
+
+def families() -> None:
+    for variant in ("negative binomial", "hurdle"):
+        ratio = ours("narrow", variant).seconds / ours("narrow", "auto").seconds
+        target(f"narrow, {variant}: against one Poisson fit", ratio, "x", most=3)
+    for variant, power in (("gamma", 2), ("tweedie", 1.5)):
+        race(
+            f"narrow, {variant}: lead on glum",
+            ours("narrow", variant),
+            peer("glum_amounts", "narrow", power=power),
+            2,
+        )
+
+    small = ROWS // 10
+    own, other = (
+        ours("narrow", "quantile", small),
+        peer("statsmodels_quantile", "narrow", small, tau=0.9),
+    )
+    target("Quantile, 1 M claims: lead on statsmodels", other.seconds / own.seconds, "x", least=1)
+    assert own.coefficients[0] <= other.coefficients[0], "the check loss is higher"
+    print(
+        f"| check losses: {own.coefficients[0]:.6f}, statsmodels {other.coefficients[0]:.6f} | | | | |"
+    )
+
+    own, file = ours("narrow", "gam", small), DATA / "smooth.csv"
+    pd.read_parquet(folder("narrow", small)).to_csv(file)
+    for job in ("bam", "bam_discrete"):
+        if bam := in_r(job, file):
+            np.testing.assert_allclose(own.coefficients, bam.coefficients, rtol=1e-5)
+            target(f"GAM, 1 M: lead on {job}", bam.seconds / own.seconds, "x", least=1)
+
+
+def random_effects() -> None:
+    for family in ("poisson", "zip") if BELGIUM.exists() else ():
+        own = report(
+            f"Belgium, {family} with normal postcodes",
+            partial(measure_contender, "sparkrate_postcodes", path=str(BELGIUM), family=family),
+        )
+        if other := in_r(family, BELGIUM):
+            np.testing.assert_allclose(own.coefficients, other.coefficients, rtol=0.02)
+            target(f"Belgium, {family}: lead on glmmTMB", other.seconds / own.seconds, "x", least=5)
+    for kind in ("gamma", "normal"):
+        half, whole = (
+            ours("narrow", f"{kind} effect by holder", rows) for rows in (ROWS // 2, ROWS)
+        )
+        target(
+            f"2 M {kind} effects: against half the rows",
+            whole.seconds / half.seconds,
+            "x",
+            most=2.2,
+        )
+        target(f"2 M {kind} effects: Python driver", whole.driver_gb, " GB", most=2)
