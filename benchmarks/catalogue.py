@@ -41,9 +41,7 @@ def families() -> None:
     )
     target("Quantile, 1 M claims: lead on statsmodels", other.seconds / own.seconds, "x", least=1)
     assert own.coefficients[0] <= other.coefficients[0], "the check loss is higher"
-    print(
-        f"| check losses: {own.coefficients[0]:.6f}, statsmodels {other.coefficients[0]:.6f} | | | | |"
-    )
+    print(f"| check loss {own.coefficients[0]:.6f} to {other.coefficients[0]:.6f} | | | | |")
 
     own, file = ours("narrow", "gam", small), DATA / "smooth.csv"
     pd.read_parquet(folder("narrow", small)).to_csv(file)

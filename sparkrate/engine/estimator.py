@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -85,7 +86,8 @@ class Estimator(ABC):
 
     def errors(self, solutions: Sequence[Solution], folds: Sequence[Fold | None]) -> list[Errors]:
         points = [Point(each.parameters, fold) for each, fold in zip(solutions, folds, strict=True)]
-        return self.likelihood.errors(self.blocks, points, self.yardstick)
+        yardstick = replace(self.yardstick, count_likelihood=any(folds))
+        return self.likelihood.errors(self.blocks, points, yardstick)
 
     def restricted(self, restrictions: Sequence[Restriction]) -> list[Solution]:
         """The full fit again, with more parameters held."""

@@ -59,7 +59,8 @@ def build(inputs: Inputs, workspace: Workspace, stages: Stages) -> Built:
     contest = fit_candidates(spec, portfolio, stages)
     with stages("Building the tariff"):
         priced = price(contest, portfolio, inputs)
-    warnings = portfolio.warnings + contest.warnings + priced.warnings
+    warnings = [warning for source in inputs.sources for warning in source.warnings]
+    warnings += portfolio.warnings + contest.warnings + priced.warnings
     work = _Work(inputs, portfolio, contest, priced.rating, dict(priced.tables), warnings)
     for wanted, label, step in (
         (spec.adequacy, "Testing adequacy", work.test_adequacy),
@@ -131,7 +132,7 @@ class _Work:
     def estimate_credibility(self) -> None:
         assert self.inputs.spec.credibility is not None
         self.rating, effects, warnings = with_credibility(
-            self.rating, self.inputs, self.inputs.spec.credibility
+            self.rating, self.inputs, self.inputs.spec.credibility, self.portfolio.blocks.workspace
         )
         self.own_effects.append(effects)
         self.summary["credibility"] = self.rating.credibility

@@ -62,7 +62,9 @@ class Levels:
             yield f"{factor}: values that differ only in case are one level, such as {example}."
         by_look = defaultdict(list)
         for label in self.labels:
-            by_look[normalize("NFKC", label).lower().rstrip(".,;")].append(label)
+            by_look[normalize("NFKC", label).lower().rstrip(".,;").replace("\u2019", "'")].append(
+                label
+            )
         if alike := [labels for labels in by_look.values() if len(labels) > 1]:
             yield (
                 f"{factor}: some levels look alike but are typed differently, such as "

@@ -154,7 +154,7 @@ class Inputs:
         )
         return self.source.pieces if plain else None
 
-    def frame_for(self, selection: Selection) -> DataFrame:
+    def frame_for(self, selection: Selection, *further: str) -> DataFrame:
         """The same columns as `Selection.read` gives, by way of Spark."""
         from pyspark.sql import functions as F
 
@@ -169,7 +169,7 @@ class Inputs:
             for name, (column, role) in selection.columns.items()
             if name not in numbers
         ]
-        columns += [F.col(CLAIMS)] * selection.single_claims
+        columns += map(F.col, [*further, *[CLAIMS] * selection.single_claims])
         if self.spec.premium.cohort:
             dates = zip(("start", "end"), self.policies.cover(), strict=True)
             columns += [F.unix_date(date).alias(name) for name, date in dates]

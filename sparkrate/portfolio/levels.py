@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from decimal import Decimal
 from itertools import pairwise
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 
@@ -43,7 +44,7 @@ class Factor:
 
 def tidy(text: str) -> str:
     """A value as its level is shown: spacing evened out, and 1.0 as 1."""
-    text = re.sub(BLANK_RUN, " ", text).strip(" ")
+    text = re.sub(BLANK_RUN, " ", normalize("NFC", text)).strip(" ")
     return re.sub(WHOLE_NUMBER, r"\1", text) or MISSING
 
 

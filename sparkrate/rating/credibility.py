@@ -11,6 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 from sparkrate.errors import InputError, counted, listed
 from sparkrate.rating.hierarchy import key_names, leaf_totals, leaves, parents
+from sparkrate.runtime.dataset import Workspace
+from sparkrate.runtime.scratch import kept
 from sparkrate.spec.experience import Credibility
 
 if TYPE_CHECKING:
@@ -27,17 +29,18 @@ class Structure:
 
 
 def estimate_structure(
-    history: DataFrame, rules: Credibility, keys: Sequence[str] | None = None
+    history: DataFrame,
+    rules: Credibility,
+    keys: Sequence[str] | None = None,
+    workspace: Workspace | None = None,
 ) -> Structure:
     """`history` has `exposure`, `claim_count`, `expected`, and a key column for each group.
 
-    The key columns are named as the groups, unless `keys` names them. It is read once.
+    The key columns are named as the groups, unless `keys` names them. With a `workspace` it is
+    read once.
     """
-    totals = leaf_totals(history, keys or rules.groups).persist()
-    try:
-        return _estimate(totals, rules)
-    finally:
-        totals.unpersist()
+    totals = leaf_totals(history, keys or rules.groups)
+    return _estimate(totals if workspace is None else kept(totals, workspace), rules)
 
 
 def _estimate(totals: DataFrame, rules: Credibility) -> Structure:

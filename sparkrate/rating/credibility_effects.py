@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any
 
 from sparkrate.rating.hierarchy import (
@@ -15,6 +14,8 @@ from sparkrate.rating.hierarchy import (
     node_level,
     parents,
 )
+from sparkrate.runtime.dataset import Workspace
+from sparkrate.runtime.scratch import kept
 
 if TYPE_CHECKING:
     from pyspark.sql import Column, DataFrame
@@ -26,20 +27,20 @@ def credibility_effects(
     document: Mapping[str, Any],
     history: DataFrame,
     keys: Sequence[str] | None = None,
-    cleanup: ExitStack | None = None,
+    workspace: Workspace | None = None,
 ) -> DataFrame:
     """Rows for `random_effects`. `history` and `keys` are as for `estimate_structure`.
 
-    An outermost effect multiplies the tariff, and any other one its parent's premium. With
-    `cleanup`, the history's sums are cached until that closes; without, each depth reads it anew.
+    An outermost effect multiplies the tariff, and any other one its parent's premium. With a
+    `workspace`, the history's sums are kept until its run ends; without, each depth reads it anew.
     """
     from pyspark.sql import functions as F
 
     groups = _groups(document)
     variances = [each["variance"] for each in document["depths"]]
     frames = [leaves(leaf_totals(history, keys or groups), document["within"])]
-    if cleanup is not None and len(groups) > 1:
-        cleanup.callback(frames[0].persist().unpersist)
+    if workspace is not None and len(groups) > 1:
+        frames[0] = kept(frames[0], workspace)
     for depth in range(len(groups), 1, -1):
         frames.insert(0, parents(frames[0], depth, variances[depth - 1]))
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from sparkrate.portfolio.encoder import CLAIMS
 from sparkrate.portfolio.inputs import Inputs
+from sparkrate.portfolio.policies import PolicyRows
 from sparkrate.rating.expressions import RowLevels, parts_of, spark_maths
 from sparkrate.rating.hierarchy import node_level
 from sparkrate.rating.pricing import Component
@@ -49,14 +50,15 @@ def policy_periods(inputs: Inputs) -> tuple[DataFrame, bool]:
     from pyspark.sql import functions as F
 
     spec, policies = inputs.spec, inputs.policies
-    year = policies.year(spec.premium.year or (spec.validation and spec.validation.time) or None)
+    named = (spec.bonus_malus and spec.bonus_malus.year) or spec.premium.year
+    year = policies.year(named or (spec.validation and spec.validation.time) or None)
     period = F.lit(0) if year is None else year
-    columns = (policy_level(inputs).alias("policy"), period.alias("period"), "claim_count")
+    columns = (policy_level(policies).alias("policy"), period.alias("period"), "claim_count")
     return inputs.used_rows().where(F.col("exposure") > 0).select(*columns), year is not None
 
 
-def policy_level(inputs: Inputs) -> Column:
-    return node_level([inputs.policies.parser.key(each) for each in inputs.policies.id_columns()])
+def policy_level(policies: PolicyRows) -> Column:
+    return node_level([policies.parser.key(each) for each in policies.id_columns()])
 
 
 def _expected(component: Component, levels: RowLevels) -> Column:

@@ -8,6 +8,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from functools import reduce
 from typing import TYPE_CHECKING, Any
+from unicodedata import normalize
 
 from sparkrate.portfolio.levels import (
     BLANK_RUN,
@@ -97,6 +98,8 @@ def _category(column: SourceColumn, factor: Factor, parser: Parser) -> Column:
 
     by_key = {level.lower(): code for code, level in enumerate(factor.levels)}
     by_key |= factor.members or {}
+    # Spark cannot compose accents, so a level is also known with each as a separate character.
+    by_key = {normalize(f, k): c for k, c in by_key.items() for f in ("NFC", "NFD")} | by_key
     if MISSING in by_key:
         by_key |= dict.fromkeys(["", *map(level_key, parser.options.missing)], by_key[MISSING])
     is_missing, text = column.raw.isNull(), parser.level(column).cast("string")

@@ -23,7 +23,8 @@ from sparkrate.rating.history import rated_history
 from sparkrate.rating.pricing import Component
 from sparkrate.rating.rate_book import OwnEffect
 from sparkrate.rating.scoring import Rating, group_level, with_effects
-from sparkrate.runtime.dataset import one_blas_thread
+from sparkrate.runtime.dataset import Workspace, one_blas_thread
+from sparkrate.runtime.scratch import kept
 from sparkrate.runtime.session import frame_of
 from sparkrate.spec.experience import Credibility
 from sparkrate.stats.block import Floats, Integers
@@ -59,7 +60,9 @@ def fitted_effects(model: FittedModel, rating: Rating, inputs: Inputs) -> DataFr
     return union([as_coefficients, *_integrated(component, rating, inputs, as_coefficients)])
 
 
-def updated_effects(rating: Rating, history: Inputs, stored: DataFrame) -> DataFrame:
+def updated_effects(
+    rating: Rating, history: Inputs, stored: DataFrame, workspace: Workspace
+) -> DataFrame:
     """The stored effects, but anew for each group of which the history holds at least as much."""
     from pyspark.sql import functions as F
 
@@ -67,7 +70,9 @@ def updated_effects(rating: Rating, history: Inputs, stored: DataFrame) -> DataF
         frame for each in rating.components for frame in _integrated(each, rating, history, stored)
     ]
     if rating.credibility:
-        frames.append(credibility_effects(rating.credibility, *_credibility_rows(rating, history)))
+        frames.append(
+            credibility_effects(rating.credibility, *_credibility_rows(rating, history), workspace)
+        )
     if not frames:
         return stored
     names = ["model", "group", "level"]
@@ -78,11 +83,12 @@ def updated_effects(rating: Rating, history: Inputs, stored: DataFrame) -> DataF
         )
         for frame, margin in [(stored, 1.0), *((each, 1 + 1e-9) for each in frames)]
     ]
-    return union(both).groupBy(*names).agg(F.max("entry")["effect"].alias("effect"))
+    updated = union(both).groupBy(*names).agg(F.max("entry")["effect"].alias("effect"))
+    return kept(updated, workspace) if len(rating.own_effects) > 1 else updated
 
 
 def with_credibility(
-    rating: Rating, inputs: Inputs, rules: Credibility
+    rating: Rating, inputs: Inputs, rules: Credibility, workspace: Workspace
 ) -> tuple[Rating, DataFrame, list[str]]:
     """The rating with the structural parameters, the rows of `random_effects`, and warnings."""
     columns = [inputs.source.column(name, "credibility.groups").name for name in rules.groups]
@@ -92,8 +98,10 @@ def with_credibility(
     ]
     rating = replace(rating, own_effects=own)
     rows, keys = _credibility_rows(rating, inputs)
-    structure = estimate_structure(rows, rules, keys)
-    effects = credibility_effects(structure.document, rows, keys).select(*EFFECTS_SCHEMA.names)
+    structure = estimate_structure(rows, rules, keys, workspace)
+    effects = credibility_effects(structure.document, rows, keys, workspace).select(
+        *EFFECTS_SCHEMA.names
+    )
     return replace(rating, credibility=structure.document), effects, structure.warnings
 
 

@@ -18,6 +18,7 @@ from sparkrate.rating.expressions import RowLevels, mean_of
 from sparkrate.rating.lookup import code_name, element, with_codes
 from sparkrate.rating.risk_classes import SAME_FREQUENCY, Bins, class_of
 from sparkrate.rating.scoring import Rating, risk_class
+from sparkrate.runtime.scratch import kept
 from sparkrate.runtime.session import frame_of
 from sparkrate.spec.premium import COHORT
 from sparkrate.stats.block import FOLD, Block, code_type, joint_code
@@ -176,9 +177,8 @@ class SparkRanking(Ranking):
         row = RowLevels(codes, {each.name: each.base for each in factors}, numbers)
         means = (mean_of(rates, row) for rates in self.rating.rates_of("frequency"))
         cells = cells.withColumn("frequency", sum(means, F.lit(0.0)))
-        cells = cells.withColumn("bin", F.floor(F.log("frequency") / BIN_WIDTH)).persist()
-        self.portfolio.cells.workspace.cleanup.callback(cells.unpersist)
-        return cells
+        cells = cells.withColumn("bin", F.floor(F.log("frequency") / BIN_WIDTH))
+        return kept(cells, self.portfolio.cells.workspace)
 
     @property
     def _combinations(self) -> DataFrame:

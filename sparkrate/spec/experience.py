@@ -83,6 +83,7 @@ class BonusMalus(ScaleRules):
     """The scale in force, and what holds for every scale."""
 
     name: str | None = Field(None, min_length=1)
+    year: str | None = None  # the column by which scoring orders a policy's rows
     heterogeneity: Literal["gamma", "lognormal"] = "gamma"
     years: list[Annotated[int, Field(ge=0, le=200)]] = [1, 5, 10, 20]
     compare: dict[str, Annotated[ScaleRules, BeforeValidator(lambda value: value or {})]] = {}

@@ -89,7 +89,9 @@ class Likelihood:
                 yield position, rows, self.parts_of(rows, point.parameters)
 
     def _designs(self, block: Block, *, crossed: bool) -> list[Design]:
-        return [self.predictors[part].design(block, crossed=crossed) for part in self.family.parts]
+        predictors = [self.predictors[part] for part in self.family.parts]
+        designs = {each: each.design(block, crossed=crossed) for each in set(predictors)}
+        return [designs[each] for each in predictors]  # parts with the same terms share one
 
     def _parts(self, designs: list[Design], parameters: Floats) -> list[Floats]:
         link, parts = self.family.link, []

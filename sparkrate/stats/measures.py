@@ -16,11 +16,10 @@ METRICS = ("deviance", "mse", "rmse", "log_likelihood", "pinball")
 
 @dataclass(frozen=True)
 class Yardstick:
-    """For amounts."""
-
-    power: float = 2.0  # of the deviance
+    power: float = 2.0  # of the deviance of amounts
     tau: float | None = None  # of the pinball loss, where it is wanted
     per_exposure: bool = False  # so a quantile of a row's cost must be divided by the weight
+    count_likelihood: bool = True  # which a full fit of counts has from its solver already
 
 
 @dataclass(frozen=True)
@@ -54,12 +53,12 @@ def errors_of(family: Family, parts: list[Floats], block: Block, yardstick: Yard
     # A held-out row may get no valid mean, or a mean of 0. Its error is then NaN or infinite.
     with np.errstate(all="ignore"):
         if isinstance(family, Counts):
-            return _of_counts(family, parts, block)
+            return _of_counts(family, parts, block, yardstick)
         assert isinstance(family, Amounts)
         return _of_amounts(family, parts, block, yardstick)
 
 
-def _of_counts(family: Counts, parts: list[Floats], block: Block) -> Errors:
+def _of_counts(family: Counts, parts: list[Floats], block: Block, yardstick: Yardstick) -> Errors:
     """From sums alone, so that cells give the errors of their rows."""
     exposure = block.values["exposure"]
     frequency = family.frequency(parts, exposure) * np.ones(len(block))
@@ -81,9 +80,11 @@ def _of_counts(family: Counts, parts: list[Floats], block: Block) -> Errors:
             - 2 * block.dot("claim_count", scale)
             + block.dot("exposure", scale * frequency)
         )
-        loss = family.row_terms(parts, block.values["claim_count"], exposure, curvature=False).loss
-        log_rate = np.broadcast_to(np.log(parts[0]), len(block))
-        log_likelihood = block.dot("claim_count", log_rate) - block.dot("rows", loss)
+        log_likelihood = np.nan
+        if yardstick.count_likelihood:
+            terms = family.row_terms(parts, block.values["claim_count"], exposure, curvature=False)
+            log_rate = np.broadcast_to(np.log(parts[0]), len(block))
+            log_likelihood = block.dot("claim_count", log_rate) - block.dot("rows", terms.loss)
     rows = block.dot("rows") - block.dot("unexposed_rows")
     return Errors(
         rows=rows,

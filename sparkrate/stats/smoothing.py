@@ -17,7 +17,7 @@ from sparkrate.stats.solver import Fitting, Solution, factorise
 
 # Strengths stay within these. At the upper one, a spline is a line and an effect is 1.
 WEAKEST, STRONGEST = 1e-4, 1e10
-_SETTLED = 1e-3  # in effective degrees of freedom
+_SETTLED = 1e-2  # in effective degrees of freedom
 _ROUNDS = 40
 
 
@@ -102,20 +102,21 @@ def penalised(
 
 
 def smoothed(
-    fit_from: Callable[[Floats], Fitting[Solution]],
+    fit_from: Callable[..., Fitting[Solution]],
     start: Floats,
     penalties: Sequence[Penalty],
     strengths: Sequence[float],
 ) -> Fitting[Solution]:
     """Alternates between the coefficients and the strengths. Those not estimated stay."""
-    for _ in range(_ROUNDS):
-        solution = yield from penalised(fit_from(start), penalties, strengths)
-        if not solution.converged or not any(each.is_estimated for each in penalties):
-            break
+    for _ in range(_ROUNDS if any(each.is_estimated for each in penalties) else 0):
+        # While the strengths still move, one short step is as good as the optimum.
+        solution = yield from penalised(fit_from(start, enough_gain=np.inf), penalties, strengths)
+        if not solution.converged:
+            return solution
         start, strengths, change = _best_strengths(solution, penalties)
         if change < _SETTLED:
             break
-    return solution
+    return (yield from penalised(fit_from(start), penalties, strengths))
 
 
 def _best_strengths(
@@ -155,6 +156,6 @@ def _best_strengths(
             [p.used_up(current, s) for p, s in zip(penalties, strengths, strict=True)]
         )
         moved, last = np.abs(used_up - last).max(), used_up
-        if moved < _SETTLED / 100:
+        if moved < _SETTLED / 1000:
             break
     return current.parameters, strengths, float(np.abs(last - first).max())

@@ -97,12 +97,10 @@ def newton(
         gain, length = float(gradient @ step / 2), float(np.abs(step).max(initial=0))
         shrinkage = length / last_length
 
-        if gain < enough_gain and length < 1:
-            converged = True
-            break
-        if (fresh or reuse) and _is_last_step(
+        is_last = (fresh or reuse) and _is_last_step(
             step, gain, shrinkage if iteration > 1 else 1.0, reduced if fresh else None
-        ):
+        )
+        if is_last or (gain < enough_gain and length < RUNAWAY_STEP):
             values, converged = values + step, True
             rise = float(restriction.reduce(sums.gradient) @ step) - gain
             sums = Sums(sums.log_likelihood + rise, sums.gradient, sums.information)

@@ -75,7 +75,7 @@ def test_thousands_of_levels_score_as_they_were_fitted(spark, spell):
     assert scores(fitted(values), [*values, spell(5000)]) == [*range(1, 2001), -1]
 
 
-@pytest.mark.parametrize("twin", ["Malmo\u0308", "Malmö.", "\uff2dalmö"])
+@pytest.mark.parametrize("twin", ["Malmö.", "\uff2dalmö"])
 def test_levels_that_only_look_alike_are_pointed_out(twin):
     assert "look alike but are typed differently" in fitted(["Malmö", twin]).warnings[0]
 

@@ -11,7 +11,6 @@ fit$unbiased; fit$means[[1]]; predict(fit); fit$cred
 """
 
 import json
-from contextlib import ExitStack
 
 import numpy as np
 import pandas as pd
@@ -22,6 +21,7 @@ from sparkrate.errors import InputError
 from sparkrate.rating.credibility import estimate_structure
 from sparkrate.rating.credibility_effects import credibility_effects, with_credibility_factor
 from sparkrate.rating.effects import EFFECTS_SCHEMA
+from sparkrate.runtime.dataset import Workspace
 from sparkrate.spec.experience import Credibility
 
 NESTED = ["company", "fleet", "vehicle"]
@@ -84,8 +84,9 @@ def test_jewell_matches_actuar(spark):
         [0.2088363106827, 0.0507759923063, 0.1005190805865, 0.2149758124009, 1.11901652105]
     )
 
-    with ExitStack() as cleanup:
-        effects = credibility_effects(document, history, cleanup=cleanup).toPandas()
+    workspace = Workspace()
+    with workspace.cleanup:
+        effects = credibility_effects(document, history, workspace=workspace).toPandas()
     credibility = effects.set_index(["group", "level"]).credibility
     nodes = [("company", "2"), ("company:fleet", "2:7"), ("company:fleet:vehicle", "2:7:23")]
     assert list(credibility[nodes]) == pytest.approx([0.867715596586, 0.565468513533, 0.8587287628])

@@ -23,7 +23,7 @@ class HurdlePoisson(Counts):
     def row_terms(self, parts: list[Floats], y: Any, size: Floats, *, curvature: bool) -> RowTerms:
         odds = size * parts[1]
         no_claim = 1 / (1 + odds)
-        loss, any_claim = np.log1p(odds), odds * no_claim
+        loss, any_claim = -np.log(no_claim), odds * no_claim
         second = {(1, 1): any_claim * no_claim} if curvature else {}
 
         rows = np.flatnonzero(y > 0)
