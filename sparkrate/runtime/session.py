@@ -164,6 +164,10 @@ def local_settings(jars: list[Path]) -> dict[str, str]:
         "spark.sql.execution.arrow.localRelationThreshold": "256k",
         # The JVM compiles no longer method, and interpreting one is many times slower.
         "spark.sql.codegen.hugeMethodLimit": "8000",
+        # Each small write would describe its plan at length for the UI, and list the table anew.
+        "spark.sql.ui.explainMode": "simple",
+        "spark.databricks.delta.allFilesInCrc.enabled": "false",
+        "spark.sql.codegen.cache.maxEntries": "1000",
         "spark.databricks.delta.snapshotPartitions": "1",
         "spark.sql.sources.parallelPartitionDiscovery.parallelism": str(cores),
     }

@@ -104,6 +104,7 @@ class Cluster:
             "spark.scheduler.minRegisteredResourcesRatio": 1,
             "spark.cores.max": 2,
             "spark.locality.wait": 0,
+            "spark.databricks.delta.allFilesInCrc.enabled": "false",
             "spark.sql.shuffle.partitions": 2,
             "spark.databricks.delta.snapshotPartitions": 1,
         }
