@@ -25,6 +25,8 @@ NEEDED_SETTINGS = {
     NANOSECONDS_SETTING: "true",  # or Spark refuses the dates that pandas writes to Parquet
     "spark.sql.extensions": "io.delta.sql.DeltaSparkSessionExtension",
     "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
+    # The JVM compiles no longer method, and interpreting one is many times slower.
+    "spark.sql.codegen.hugeMethodLimit": "8000",
 }
 LOG_DAYS = 7
 # Spark's warnings quote the addresses that it is given.
@@ -162,8 +164,6 @@ def local_settings(jars: list[Path]) -> dict[str, str]:
         "spark.sql.execution.arrow.maxRecordsPerBatch": "65536",
         # Larger tables would become part of the query plan, and be copied with it.
         "spark.sql.execution.arrow.localRelationThreshold": "256k",
-        # The JVM compiles no longer method, and interpreting one is many times slower.
-        "spark.sql.codegen.hugeMethodLimit": "8000",
         # Each small write would describe its plan at length for the UI, and list the table anew.
         "spark.sql.ui.explainMode": "simple",
         "spark.databricks.delta.allFilesInCrc.enabled": "false",

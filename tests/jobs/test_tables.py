@@ -46,3 +46,19 @@ def test_the_two_writers_take_turns(tables, tmp_path, monkeypatch):
         assert tables.rows("ours", "a", ["more"], limit=1).to_pylist() == [{"more": None}]
         assert tables.count("ours", "b") == 2
         assert tables.rows("absent") is None
+
+
+def test_each_writer_reads_the_others_checkpoint(spark, tables, tmp_path):
+    folder = tmp_path / "100% é" / "often"
+    one = pa.table({"number": [1]})
+    tables.write({"often": one}, "0")
+    DeltaTable(folder).alter.set_table_properties({"delta.checkpointInterval": "2"})
+    tables.write({"often": frame_of(one)}, "1")
+    assert (folder / "_delta_log" / "._last_checkpoint.crc").exists()
+    for run_id in "234":
+        tables.write({"often": one}, run_id)
+    tables.delete("often", ["1", "it's"])
+    assert len(list(folder.glob("_delta_log/*.checkpoint.parquet"))) > 1
+    assert not (folder / "_delta_log" / "._last_checkpoint.crc").exists()
+    assert sorted(row.run_id for row in tables.read("often").collect()) == list("0234")
+    assert tables.run_ids("often") == set("0234")
