@@ -20,4 +20,7 @@ tar -xzf "$archive" -C "$unpacked"
 
 # An executor unpacks the archive in its working folder, under the name after the #.
 PYTHONPATH="$unpacked${PYTHONPATH:+:$PYTHONPATH}" "${SPARK_HOME:+$SPARK_HOME/bin/}spark-submit" \
-  --archives "$archive#environment" --conf spark.executorEnv.PYTHONPATH=environment "$@"
+  --archives "$archive#environment" --conf spark.executorEnv.PYTHONPATH=environment "$@" &
+driver=$!
+trap 'kill "$driver"; wait "$driver"' INT TERM  # a scheduler that stops this script stops the job
+wait "$driver"

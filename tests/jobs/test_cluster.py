@@ -151,7 +151,7 @@ def test_a_fit_that_loses_an_executor_and_its_scores_equal_local_mode(spark, clu
 
     fit = cluster.submit("fit", spec, "--set", "engine.mode=distributed")
     wait_for("Fitting zip: ", cluster.folder / "fit.log", fit)  # so both hold cached blocks
-    executors = cluster.worker.children()
+    executors = [each for each in cluster.worker.children() if each.name() == "java"]
     assert len(executors) == 2
     executors[0].kill()
     assert "Lost executor" in cluster.finish("fit", fit)
