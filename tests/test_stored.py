@@ -11,6 +11,7 @@ import pytest
 
 import sparkrate
 from sparkrate.store import local
+from sparkrate.store.runs import contents
 from tests.support import ROOT
 
 
@@ -32,13 +33,18 @@ def test_a_stored_tariff_scores(spec, through_spark, monkeypatch):
 
 def test_stored_tables_open_and_take_new_runs(spec, command):
     run = sparkrate.open_run(spec)
-    rows = {name: run.table(name).count() for name in run.table_names}
+    rows = {name: contents(run).count(name) for name in run.table_names}
     assert (len(rows), rows["risk_classes"], rows["coefficients"], rows["bonus_malus"]) == (
         11,
         4,
         5,
         6,
     )
+    assert run.table("risk_classes").count() == 4
     assert "Risk classes" in command("show", spec)[1]
     assert sparkrate.open_run(spec, kind="score").table("scores").count() == 8
-    assert sparkrate.score(spec).table("scores").count() == 8
+    scored = contents(sparkrate.score(spec))
+    assert scored.count("scores") == 8
+    # This format kept no mix, so drift takes it from `cells`. Each level has half the exposure.
+    shares = scored.rows("drift").to_pandas().query("measure == 'share'")
+    assert list(shares.fitted) == list(shares.scored) == [0.5] * 4
