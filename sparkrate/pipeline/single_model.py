@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from sparkrate.adequacy.tables import adequacy_tables
 from sparkrate.engine.selection import Contest, fit_candidates
 from sparkrate.errors import InputError, suggest
+from sparkrate.pipeline.digest import candidates_of
 from sparkrate.portfolio.inputs import Inputs
 from sparkrate.portfolio.reading import read_portfolio
 from sparkrate.progress import Stages, log
@@ -27,9 +28,30 @@ from sparkrate.store import results
 
 if TYPE_CHECKING:
     import pandas as pd
+    import pyarrow as pa
+    from matplotlib.figure import Figure
     from pyspark.sql import DataFrame
 
     from sparkrate.portfolio.portfolio import Portfolio
+
+
+@dataclass(frozen=True)
+class _InMemory:
+    """A model's tables, as the charts read a stored run's."""
+
+    tables: dict[str, pa.Table]
+    summary: dict[str, Any]
+    tariff: Tariff
+
+    @property
+    def columns(self) -> dict[str, list[str]]:
+        return {name: table.column_names for name, table in self.tables.items()}
+
+    def rows(self, name: str, limit: int | None = None) -> pa.Table:
+        return self.tables[name].slice(0, limit)
+
+    def count(self, name: str) -> int:
+        return len(self.tables[name])
 
 
 class Model:
@@ -86,6 +108,20 @@ class Model:
             raise InputError(f'This model has no table "{name}". {advice}')
         return self._adequacy[name].drop_columns("model").to_pandas()
 
+    def chart(self, name: str, factor: str | None = None, **options: str) -> Figure:
+        """As `Run.chart`. Most charts but "relativities" need `adequacy=True`."""
+        from sparkrate.exhibits.charts import chart_of
+
+        tables = self._adequacy | {
+            "models": results.models_table(self._contest),
+            "coefficients": results.coefficients_table([self._fitted]),
+            "cv_scores": results.cv_scores_table([self._fitted]),
+            "random_effects": self._factor_effects,
+        }
+        candidates = candidates_of(self._contest)
+        summary = {"candidates": candidates, "metric": candidates[0]["metric"]}
+        return chart_of(_InMemory(tables, summary, self.tariff), name, factor=factor, **options)
+
     def _effects(self) -> DataFrame:
         frames = [frame_of(self._factor_effects)]
         if self._rating.own_effects:
@@ -95,6 +131,11 @@ class Model:
     @property
     def tariff(self) -> Tariff:
         return Tariff("tariff", self._fitted.name, self._rating, _effects=self._effects)
+
+    def _repr_html_(self) -> str:
+        from sparkrate.exhibits.displays import model_html
+
+        return model_html(self.statistics, self.coefficients.to_dict("records"), self.warnings)
 
     def __repr__(self) -> str:
         fitted = self._fitted

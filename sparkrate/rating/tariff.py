@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import json
+import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 from sparkrate.errors import InputError
 from sparkrate.naming import making_way
 from sparkrate.portfolio.opening import is_pandas, open_source
 from sparkrate.portfolio.parsing import Parser
+from sparkrate.rating.export.tables import RatingTables
 from sparkrate.rating.scale_scoring import new_policy
 from sparkrate.rating.scoring import Rating, append_scores
 from sparkrate.spec.load import validated
@@ -69,6 +72,12 @@ class Tariff:
         policies = policies.rename(columns={old: new for old, new in moved if old != new})
         return policies.assign(**{name: added[name].to_numpy() for name in added.column_names})
 
+    def export(self, to: str | os.PathLike[str]) -> Path:
+        """Writes the rating tables to a .xlsx workbook, or to a folder as CSV files."""
+        from sparkrate.rating.export.writing import export
+
+        return export(RatingTables(self.name, self._rating, self._bonus_malus), to)
+
     def to_json(self) -> str:
         document = {
             "format_version": FORMAT_VERSION,
@@ -97,6 +106,11 @@ class Tariff:
         factors = ", ".join(factor.name for factor in self._rating.factors) or "no factors"
         models = ", ".join(f"{c.model} ({c.rates.family.name})" for c in self._rating.components)
         return f"<Tariff {self.name}: {models} on {factors}>"
+
+    def _repr_html_(self) -> str:
+        from sparkrate.rating.export.writing import as_html
+
+        return as_html(RatingTables(self.name, self._rating, self._bonus_malus))
 
 
 def check_format(version: int, subject: str) -> None:

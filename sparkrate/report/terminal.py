@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import re
 import shutil
 import sys
+import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -13,6 +13,11 @@ from rich.console import Console
 from rich.padding import Padding
 from rich.table import Table
 from rich.text import Text
+
+from sparkrate.markup import Grid
+from sparkrate.markup import printable as plain
+
+_WIDEST_PROSE = 100
 
 
 class Page:
@@ -27,6 +32,15 @@ class Page:
 
     def line(self, text: str, style: str = "") -> None:
         self._console.print(Text(plain(text), style))
+
+    def paragraph(self, text: str, style: str = "") -> None:
+        """Indented, and wrapped even in a file."""
+        width = max(min(self._console.width, _WIDEST_PROSE) - 2, 20)
+        for line in textwrap.wrap(text, width, break_on_hyphens=False, break_long_words=False):
+            self.line(f"  {line}", style)
+
+    def grid(self, grid: Grid) -> None:
+        self.table(dict(grid.columns), grid.rows, grid.chosen)
 
     def warnings(self, warnings: Sequence[str]) -> None:
         if warnings:
@@ -50,8 +64,3 @@ class Page:
             )
             table.add_row(*cells, style="bold" if position == bold else None)
         self._console.print(Padding(table, (0, 0, 0, 2), expand=False))
-
-
-def plain(text: str) -> str:
-    """Without control characters, which a terminal would obey."""
-    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "\ufffd", text)

@@ -1,0 +1,182 @@
+"""What all charts share: their look, their margins, and labels that stay text."""
+
+from __future__ import annotations
+
+import io
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from sparkrate.markup import shortened
+
+BLUE, ORANGE, GREY, PALE = "#1f4e79", "#d9730d", "#6b7480", "#dfe4ea"
+SERIES = (BLUE, ORANGE, "#2a9d8f", "#8e5ea2", "#b23a48", GREY)
+WIDE, HALF = 7.4, 3.7  # inches
+MOST_LABELS = 40
+_LETTER = 0.068  # the width of one, in inches
+_LEFT, _TOP, _BOTTOM = 0.68, 0.56, 0.46
+_STYLE: dict[Any, Any] = {
+    "font.size": 8.5,
+    "text.parse_math": False,
+    "text.usetex": False,
+    "text.color": "#1c2430",
+    "svg.fonttype": "none",
+    "svg.hashsalt": "sparkrate",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.spines.left": False,
+    "axes.edgecolor": "#aab2bd",
+    "axes.labelcolor": GREY,
+    "axes.axisbelow": True,
+    "grid.color": "#eceff3",
+    "xtick.color": "#aab2bd",
+    "xtick.labelcolor": "#1c2430",
+    "ytick.major.size": 0,
+    "ytick.labelcolor": "#1c2430",
+    "lines.linewidth": 1.5,
+    "lines.markersize": 4,
+}
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser has its own fonts
+        yield
+
+
+class Chart(Figure):
+    """It shows in a notebook without pyplot, which would also keep it alive."""
+
+    def svg(self) -> str:
+        text = io.StringIO()
+        blank = dict.fromkeys(("Creator", "Date", "Format", "Type"))
+        with styled():
+            self.savefig(text, format="svg", metadata=blank)
+        svg = re.sub(r"<defs>\s*<style.*?</defs>", "", text.getvalue(), count=1, flags=re.S)
+        # Several share a page, so they keep only the ids that are referred to.
+        svg = re.sub(r'<g id="[^"]*"', "<g", svg[svg.index("<svg") :])
+        return re.sub(r"<[^>]+>\s*", _compact, svg)
+
+    def _repr_html_(self) -> str:
+        return self.svg()
+
+
+class Canvas:
+    """Margins are worked out here, since Matplotlib's own layout draws everything twice."""
+
+    def __init__(self, width: float = WIDE) -> None:
+        self.figure, self.is_wide = Chart(figsize=(width, 3), facecolor="white"), width > 5
+        self.axes: Axes = self.figure.add_axes((0, 0, 1, 1))
+        self.height = 1.95
+        self._width, self._bottom, self._right, self._title = width, _BOTTOM, 0.12, ""
+        self._extra: list[Any] = []
+        self.axes.grid(axis="y")
+        for axis in (self.axes.xaxis, self.axes.yaxis):
+            axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
+            axis.set_major_formatter(lambda value, _: number(value))
+
+    def describe(self, title: str, across: str, up: str) -> None:
+        self._title = shortened(title, int(self._width * 12.5))
+        self.axes.set_xlabel(shortened(across, 50))
+        self.axes.set_ylabel(up)
+
+    def levels(self, labels: Sequence[Any]) -> np.ndarray:
+        """Their places. Labels are slanted where they would collide, and thinned if many."""
+        places, room = np.arange(len(labels)), self._width - _LEFT - 0.6
+        step = -(-len(labels) // (MOST_LABELS if self.is_wide else 14))
+        texts = [shortened(each, 24) for each in list(labels)[::step]]
+        longest = max(map(len, texts)) * _LETTER
+        slant: dict[str, Any] = {}
+        if longest + 0.05 > room / len(texts):
+            angle = 40 if room / len(texts) > 0.22 and longest < 1.1 else 90
+            slant = {"rotation": angle, "ha": "right", "va": "center", "rotation_mode": "anchor"}
+            self._bottom += max(longest * np.sin(np.radians(angle)) - 0.1, 0)
+        self.axes.set_xticks(places[::step], texts, parse_math=False, **slant)
+        self.axes.set_xlim(-0.6, len(labels) - 0.4)
+        return places
+
+    def bars_behind(self, places: Any, heights: Any, label: str, width: float = 0.72) -> None:
+        """On a scale of their own, in the lower part of the chart."""
+        behind, heights = self.axes.twinx(), np.nan_to_num(np.asarray(heights, float))
+        if len(heights) > MOST_LABELS:
+            self._extra.append(behind.fill_between(places, heights, step="mid", color=PALE, lw=0))
+        else:
+            self._extra.append(behind.bar(places, heights, width, color=PALE))
+        self._extra[-1].set_label(label)
+        self.axes.grid(False)  # it would cross the bars
+        top = float(heights.max()) or 1.0
+        ticks = [each for each in MaxNLocator(2).tick_values(0, top) if 0 <= each <= 1.3 * top]
+        behind.set_yticks(ticks, [number(each) for each in ticks], color=GREY)
+        behind.set_ylim(0, top * 2.6)
+        self.axes.set_zorder(1)
+        self.axes.patch.set_visible(False)
+        self._right = 0.6
+
+    def rule(self, height: float) -> None:
+        self.axes.axhline(height, color=GREY, lw=0.7, zorder=1)
+
+    def percent(self, *which: str) -> None:
+        for each in which:
+            getattr(self.axes, f"{each}axis").set_major_formatter(lambda x, _: f"{100 * x:zg}%")
+
+    def finished(self) -> Chart:
+        handles = [*self.axes.get_legend_handles_labels()[0], *self._extra]
+        labels = [each.get_label() for each in handles]
+        across = max(
+            int((self._width - 0.2) / (max(map(len, labels), default=1) * _LETTER + 0.4)), 1
+        )
+        if sum(len(each) * _LETTER + 0.4 for each in labels) < self._width:
+            across = max(len(labels), 1)
+        top = _TOP + 0.17 * max(-(-len(labels) // across) - 1, 0)
+        whole = self.height + top + self._bottom
+        self.figure.set_size_inches(self._width, whole)
+        inner = (self._width - _LEFT - self._right) / self._width
+        for axes in self.figure.axes:
+            axes.set_position(
+                (_LEFT / self._width, self._bottom / whole, inner, self.height / whole)
+            )
+        self.axes.yaxis.set_label_coords(-0.55 / (inner * self._width), 0.5)
+        left = 0.02 / self._width
+        self.figure.text(left, 1 - 0.17 / whole, self._title, weight="bold", size=9)
+        if handles:
+            self.figure.legend(
+                handles,
+                labels,
+                loc="upper left",
+                bbox_to_anchor=(left, 1 - 0.27 / whole),
+                ncols=across,
+                frameon=False,
+                borderpad=0,
+                borderaxespad=0,
+                handlelength=1.3,
+                handletextpad=0.5,
+                columnspacing=1.2,
+            )
+        return self.figure
+
+
+def series(name: str) -> str:
+    """A user's name for a legend, where Matplotlib would hide one that starts with _."""
+    return ("\u200b" if name.startswith("_") else "") + shortened(name, 18)
+
+
+def number(value: float) -> str:
+    for size, suffix in ((1e9, "bn"), (1e6, "m")):
+        if abs(value) >= size:
+            return f"{value / size:.6g}{suffix}"
+    return f"{round(value, 12):z,.6g}"
+
+
+def _compact(found: re.Match[str]) -> str:
+    tag = re.sub(r"\s+", " ", found[0].strip())
+    tag = re.sub(r"'DejaVu Sans',[^\";]*sans-serif", "Helvetica, Arial, sans-serif", tag)
+    return re.sub(r"(\.\d\d)\d+", r"\1", tag)

@@ -1,0 +1,130 @@
+"""Which candidate won each contest, and by how much."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from decimal import Decimal
+from math import inf
+from typing import Any
+
+from sparkrate.markup import Grid
+
+# A lead of this many standard errors over the folds, or points of AIC, counts as clear.
+CLEAR_LEAD = 2.0
+_METRICS = {"aic": "AIC", "mse": "MSE", "rmse": "RMSE", "log_likelihood": "log-likelihood"}
+
+
+@dataclass(frozen=True)
+class Standings:
+    target: str
+    metric: str
+    candidates: list[dict[str, Any]]  # the selected one first, then by their error
+
+    @property
+    def title(self) -> str:
+        section, of, kind = self.target.partition(" of ")
+        return section.replace("_", " ").capitalize() + of + kind
+
+    @property
+    def metric_name(self) -> str:
+        return _METRICS.get(self.metric, self.metric)
+
+    @property
+    def method(self) -> str:
+        folds = self.candidates[0]["folds"]
+        return "AIC" if self.metric == "aic" else f"{folds}-fold cross-validated {self.metric_name}"
+
+    def gap(self, candidate: Mapping[str, Any]) -> float | None:
+        """How much worse it is than the selected one."""
+        own, best = candidate[self.metric], self.candidates[0][self.metric]
+        if not candidate["converged"] or own is None or best is None:
+            return None
+        return float(best - own if self.metric == "log_likelihood" else own - best)
+
+    def verdict(self, candidate: Mapping[str, Any]) -> str:
+        if candidate is self.candidates[0]:
+            return "selected"
+        if not candidate["converged"]:
+            return "not usable: see the warnings"
+        if (gap := self.gap(candidate)) is None:
+            return "not comparable"
+        if self.metric == "aic":
+            return f"{gap:+.1f}"
+        error = candidate["gap_std_error"]
+        return f"{gap:+.1e}" + (f" ({gap / error:.1f} s.e.)" if error else "")
+
+    @property
+    def finding(self) -> str:
+        """The winner's lead over the runner-up, against the spread across folds."""
+        rivals = [(gap, e) for e in self.candidates[1:] if (gap := self.gap(e)) is not None]
+        if not rivals:
+            alone = len(self.candidates) == 1
+            return "It was the only candidate." if alone else "No other could be compared with it."
+        gap, rival = min(rivals, key=lambda each: each[0])
+        if gap <= 0:
+            return f"By {self.method}, {rival['model']} does at least as well."
+        by = (
+            f"{gap:,.1f}"
+            if self.metric == "aic"
+            else _percent(gap / abs(rival[self.metric] or gap))
+        )
+        lead = f"It leads {rival['model']} by {by} in {self.method}"
+        if self.metric != "aic" and not rival["gap_std_error"]:
+            return f"{lead}. There is no spread across folds to judge that by."
+        size = gap if self.metric == "aic" else gap / rival["gap_std_error"]
+        lead += "" if self.metric == "aic" else f", or {size:.1f} standard errors across the folds"
+        return f"{lead}: {'a clear lead' if size >= CLEAR_LEAD else 'too close to call'}."
+
+    def grid(self, caption: str = "") -> Grid:
+        errors = [] if self.metric == "aic" else dict.fromkeys(("deviance", "mse", self.metric))
+        forms = {
+            f"CV {_METRICS.get(e, e)}": ",.0f" if abs(self.candidates[0][e] or 0) >= 1e4 else ".6f"
+            for e in errors
+        }
+        rows = [
+            (
+                *(each["model"], family_label(each), each["free_parameters"], each["aic"]),
+                *map(each.get, errors),
+                self.verdict(each),
+            )
+            for each in self.candidates
+        ]
+        columns = {"model": "", "family": "", "parameters": ",d", "AIC": ",.1f", **forms, "gap": ""}
+        return Grid(caption, columns, rows, chosen=0, most=100)
+
+
+def contests_of(summary: Mapping[str, Any], model: str) -> list[Standings]:
+    """A summary of format 1 has one contest, of which `model` won."""
+    by_target: dict[str, list[dict[str, Any]]] = {}
+    for each in summary.get("candidates", []):
+        earlier = {
+            "target": "frequency",
+            "metric": summary["metric"],
+            "selected": each["model"] == model,
+        }
+        whole = earlier | {"random_kinds": ["gamma"] * bool(each["random"])} | each
+        by_target.setdefault(whole["target"], []).append(whole)
+    return [
+        Standings(target, own[0]["metric"], sorted(own, key=_place))
+        for target, own in by_target.items()
+    ]
+
+
+def family_label(candidate: Mapping[str, Any]) -> str:
+    return "-".join([candidate["family"], *candidate["random_kinds"]])
+
+
+def _percent(share: float) -> str:
+    """To two digits, however small."""
+    return f"{Decimal(f'{100 * share:.2g}'):f}%"
+
+
+def _place(candidate: Mapping[str, Any]) -> tuple[bool, bool, float]:
+    error = candidate[candidate["metric"]]
+    sign = -1 if candidate["metric"] == "log_likelihood" else 1
+    return (
+        not candidate["selected"],
+        not candidate["converged"],
+        inf if error is None else sign * error,
+    )

@@ -1,0 +1,66 @@
+"""Arithmetic that spells itself as a spreadsheet formula.
+
+A family's `mean` takes these in the place of arrays, so an exported formula cannot drift from it.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from types import SimpleNamespace
+from typing import Any
+
+_BINDING = {">": 0, "<": 0, "+": 1, "-": 1, "*": 2, "/": 2}
+
+
+def _operator(sign: str, reflected: bool = False) -> Any:
+    def apply(own: Formula, other: Any) -> Formula:
+        left, right = (Formula.of(other), own) if reflected else (own, Formula.of(other))
+        binding = _BINDING[sign]
+        return Formula(f"{left.within(binding)} {sign} {right.within(binding + 1)}", binding)
+
+    return apply
+
+
+@dataclass(frozen=True)
+class Formula:
+    text: str
+    binding: int = 3  # how tightly its last operation holds
+
+    @staticmethod
+    def of(value: Any) -> Formula:
+        if isinstance(value, Formula):
+            return value
+        return Formula(repr(float(value)).removesuffix(".0").upper(), 3 if value >= 0 else 1)
+
+    def within(self, binding: int) -> str:
+        return self.text if self.binding >= binding else f"({self.text})"
+
+    def __neg__(self) -> Formula:
+        return Formula(f"-{self.within(3)}", 1)
+
+    def __pow__(self, power: Any) -> Formula:
+        return call("POWER", self, power)
+
+    __add__, __radd__ = _operator("+"), _operator("+", True)
+    __sub__, __rsub__ = _operator("-"), _operator("-", True)
+    __mul__, __rmul__ = _operator("*"), _operator("*", True)
+    __truediv__, __rtruediv__ = _operator("/"), _operator("/", True)
+    __gt__, __lt__ = _operator(">"), _operator("<")
+
+
+def call(function: str, *arguments: Any) -> Formula:
+    return Formula(f"{function}({', '.join(Formula.of(each).text for each in arguments)})")
+
+
+# As NUMPY in stats/families/base.py.
+SPREADSHEET = SimpleNamespace(
+    exp=partial(call, "EXP"),
+    log=partial(call, "LN"),
+    log1p=lambda x: 2 * call("ATANH", x / (2 + x)),  # LN(1 + x) loses a tiny x
+    expm1=lambda x: call("EXP", x) - 1,
+    maximum=partial(call, "MAX"),
+    where=partial(call, "IF"),
+    floor=partial(call, "INT"),
+    lgamma=partial(call, "GAMMALN"),
+)
