@@ -32,7 +32,7 @@ def simulate(
 def demo(
     to: Annotated[Path, typer.Option(metavar="FOLDER", help="Where to work.")] = Path("out/demo"),
 ) -> None:
-    """Simulate a portfolio, fit a tariff and score with it."""
+    """Simulate a portfolio, fit a tariff, score with it and write the report."""
     from shlex import quote
 
     from sparkrate.report.summary import print_run
@@ -40,9 +40,11 @@ def demo(
     with showing_progress():
         spec = sparkrate.simulate(100_000, to, years=3)
         runs = [sparkrate.fit(spec), sparkrate.score(spec)]
+        report = runs[0].report(to / "report.html")
     for run in runs:
         print_run(run)
-    print(f"\nNext: sparkrate show {quote(str(to / 'spec.yaml'))} coefficients")
+    print(f"\nOpen the report in a browser: {report}")
+    print(f"Next: sparkrate show {quote(str(to / 'spec.yaml'))} coefficients")
 
 
 @commands.command()

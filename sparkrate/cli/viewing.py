@@ -20,9 +20,8 @@ def show(
     settings: Settings = None,
 ) -> None:
     """Print the summary of the latest fit, or one table."""
-    from sparkrate.report.listing import print_table
+    from sparkrate.report.listing import first_rows, print_table
     from sparkrate.report.summary import print_run
-    from sparkrate.runtime.session import frame_of
     from sparkrate.store.runs import contents
 
     with showing_progress():
@@ -35,6 +34,37 @@ def show(
     if table is None:
         print_run(found)
     elif table == "runs" and run is None:
-        print_table(table, frame_of(contents(found).history()), limit)
+        history = contents(found).history()
+        print_table(table, history.slice(0, limit), len(history))
     else:
-        print_table(table, found.table(table).drop("run_id"), limit)
+        print_table(table, *first_rows(contents(found), table, limit))
+
+
+@commands.command()
+def report(
+    spec: SpecPath,
+    to: Annotated[str, typer.Option(metavar="FILE.html", help="Where to write it.")],
+    run: RunId = None,
+    settings: Settings = None,
+) -> None:
+    """Write the pricing report of the latest fit, as one HTML file."""
+    with showing_progress():
+        found = sparkrate.open_run(spec, run, overrides=overrides_of(settings))
+        path = found.report(to)
+    print(f"Wrote the report of run {found.run_id} to {path}")
+
+
+@commands.command()
+def export(
+    spec: SpecPath,
+    to: Annotated[
+        str, typer.Option(metavar="FILE.xlsx|FOLDER", help="A workbook, or a folder of CSV files.")
+    ],
+    run: RunId = None,
+    settings: Settings = None,
+) -> None:
+    """Write the rating tables of the latest fit."""
+    with showing_progress():
+        found = sparkrate.open_run(spec, run, overrides=overrides_of(settings))
+        path = found.tariff.export(to)
+    print(f"Wrote the rating tables of run {found.run_id} to {path}")

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import json
+import os
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
@@ -16,6 +18,7 @@ from sparkrate.store.delta import Tables
 from sparkrate.store.promotions import promoted
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
     from pyspark.sql import DataFrame
 
 PROMOTED = "promoted"  # stands for the id of the promoted fit
@@ -141,6 +144,25 @@ class Run:
     def tariff(self) -> Tariff:
         """The tariff that this run fitted, or that it scored with."""
         return self._contents.tariff
+
+    def chart(
+        self, name: str, factor: str | None = None, model: str | None = None, **options: str
+    ) -> Figure:
+        """One of the report's charts, such as "relativities" or "lift", as a Matplotlib figure."""
+        from sparkrate.exhibits.charts import chart_of
+
+        return chart_of(self._contents, name, factor=factor, model=model, **options)
+
+    def report(self, to: str | os.PathLike[str]) -> Path:
+        """Writes the pricing report, as one HTML file that needs no network."""
+        from sparkrate.exhibits.document import write_report
+
+        return write_report(self._contents, self._contents.record, to)
+
+    def _repr_html_(self) -> str:
+        from sparkrate.exhibits.displays import run_html
+
+        return run_html(self._contents.record, self._contents.summary)
 
     def __repr__(self) -> str:
         record = self._contents.record
