@@ -1,0 +1,127 @@
+"""Prices a policy from the exported files alone, by what they say and with nothing of sparkrate."""
+
+import csv
+import math
+import re
+
+import openpyxl
+
+FUNCTIONS = {
+    **{"EXP": math.exp, "LN": math.log, "GAMMALN": math.lgamma, "POWER": math.pow},
+    **{
+        "ATANH": math.atanh,
+        "MAX": max,
+        "INT": math.floor,
+        "IF": lambda holds, yes, no: yes if holds else no,
+    },
+}
+
+
+def read_tables(path):
+    """Each table as a list of dictionaries."""
+    if path.is_dir():
+        sheets = {
+            file.stem: [
+                [cell.removeprefix("'") or None for cell in row]
+                for row in csv.reader(file.read_text("utf-8-sig").splitlines())
+            ]
+            for file in path.iterdir()
+        }
+    else:
+        sheets = {each.title: list(each.values) for each in openpyxl.load_workbook(path)}
+    return {n: [dict(zip(s[0], row, strict=True)) for row in s[1:]] for n, s in sheets.items()}
+
+
+def price(tables, policy):
+    """`policy` maps factors, and any input of the steps, to values. Returns every figure."""
+    figures = {row["name"]: float(row["base"]) for row in tables["base_rates"]}
+    added = {row["name"] for row in tables["base_rates"] if row["operation"] == "add"}
+    groups = {(row["factor"], row["value"]): row["level"] for row in tables.get("groups", [])}
+    policy = {name: groups.get((name, str(x).lower()), x) for name, x in policy.items()}
+    for item, about in (row.values() for row in tables["about"]):
+        if not about.startswith("Relativities by"):
+            continue
+        factors = [name for name in tables[item][0] if name in policy]
+        rows = [row for row in tables[item] if all(_holds(row, f, policy[f]) for f in factors)]
+        if not rows and any("is a random effect:" in row["description"] for row in tables["about"]):
+            continue
+        (row,) = rows
+        distances = [_distance(row, f, policy[f], about) for f in factors if f"{f} origin" in row]
+        for name in figures:
+            terms = [
+                float(value) * math.prod(map(pow, distances, map(int, found[1])))
+                for title, value in row.items()
+                if (found := re.fullmatch(rf"{name} c(\d+)", title))
+            ]
+            if name in added:
+                figures[name] += sum(terms) + float(row.get(name, 0))
+            else:
+                figures[name] *= math.exp(sum(terms)) * float(row.get(name, 1))
+    for row in tables.get("steps", []):
+        name, formula = row["name"], row["formula"]
+        own = eval(formula, FUNCTIONS | figures) if formula else policy.get(name, row["value"])
+        figures[name] = float(own)
+    return figures
+
+
+def _holds(row, factor, value):
+    if value != value or row[factor] == "(missing)":
+        return value != value and row[factor] == "(missing)"
+    if f"{factor} from" in row:
+        start, end = row[f"{factor} from"], row[f"{factor} below"]
+        return (start is None or float(start) <= value) and (end is None or value < float(end))
+    return f"{factor} origin" in row or row[factor] == value
+
+
+def _distance(row, factor, value, about):
+    if value != value:
+        return 0
+    origin = float(row[f"{factor} origin"])
+    return math.log(value / origin) if f"LN({factor} /" in about else value - origin
+
+
+def calculate(path, entries):
+    """Works out the calculator's live formulas, with `entries` typed beside their labels."""
+    book = openpyxl.load_workbook(path)
+    sheet, known = book["calculator"], {}
+
+    def read(found):
+        name, place = (found[1] or "calculator!")[:-1].strip("'"), found[2].replace("$", "")
+        if ":" in place:
+            value = [row[0].value for row in book[name][place]]
+        else:
+            value = known[place] if name == "calculator" else book[name][place].value
+        return f"({value!r})"
+
+    def match(value, among, kind):
+        if kind:
+            return sum(each <= value for each in among) or None
+        return among.index(re.sub("~(.)", r"\1", value)) + 1
+
+    functions = FUNCTIONS | {
+        **{"MATCH": match, "INDEX": lambda among, place: among[place - 1], "NA": lambda: None},
+        **{"IFERROR": lambda value, otherwise: value or otherwise, "SUBSTITUTE": str.replace},
+        **{"ISNUMBER": lambda value: not isinstance(value, str), "SUM": sum, "PRODUCT": math.prod},
+    }
+    figures = {}
+    for row in sheet.iter_rows():
+        for cell in row[1:]:
+            value = cell.value
+            if cell.data_type == "f":
+                text = value[1:].replace('&""', "").replace('=""', '==""')
+                text = re.sub(
+                    r"\(B(\d+):B(\d+)\)",
+                    lambda m: f"([{','.join(f'B{n}' for n in range(int(m[1]), int(m[2]) + 1))}])",
+                    text,
+                )
+                text = re.sub(r"^IF\((ISNUMBER\(\w+\)),(.*),0\)$", r"(\2) if \1 else 0", text)
+                text = re.sub(
+                    r"^IF\((ISNUMBER\(\w+\)),(.*),(IF\(.*)\)$", r"(\2) if \1 else \3", text
+                )
+                cells = r"('[^']+'!|[a-z_]+!)?(\$?\b[A-Z]{1,2}\$?\d+(?::\$?[A-Z]+\$?\d+)?)"
+                value = eval(re.sub(cells, read, text), dict(functions))
+            elif cell.column == 2 and cell.fill.fgColor.rgb == "FFFFF2CC":
+                value = entries.get(row[0].value, value)
+            known[cell.coordinate] = value
+        figures[row[0].value] = known[row[1].coordinate]
+    return figures

@@ -1,0 +1,206 @@
+"""The report, its charts, notebook displays and listings."""
+
+import html
+import json
+import os
+import re
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+
+import sparkrate
+from sparkrate import InputError
+from sparkrate.exhibits import evidence
+from sparkrate.exhibits.charts import CHARTS
+from sparkrate.exhibits.sections import models, risks
+from sparkrate.exhibits.standings import Standings
+from sparkrate.report import listing
+from sparkrate.store.runs import contents
+from tests.report.conftest import ODD_FACTOR, ODD_LEVELS
+from tests.support import ROOT, portfolio, spec_for
+
+BROWSER = next(
+    filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
+)
+# Runs in a page that frames the report, since the report itself allows no script.
+SURVEY = """
+const page = frames[0].document, all = css => [...page.querySelectorAll(css)];
+const within = (a, b) => a.left > b.left - 2 && a.right < b.right + 2
+    && a.top > b.top - 2 && a.bottom < b.bottom + 2;
+const box = each => each.getBoundingClientRect();
+document.querySelector("pre").textContent = JSON.stringify({
+    injected: all("script, b, i, u, r").length,
+    requests: frames[0].performance.getEntriesByType("resource").length,
+    overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth,
+    dead_links: all("nav a").filter(a => !page.querySelector(a.hash)).length,
+    cut_off: all("svg text").filter(t => !within(box(t), box(t.closest("svg"))))
+        .map(t => t.textContent),
+    charts: all("figure").map(f => [box(f.firstChild).height, f.lastChild.textContent]),
+    paired: all(".half + .half").some(f => box(f).top == box(f.previousElementSibling).top),
+    labels: all("svg text").map(t => t.textContent),
+});
+"""
+
+
+@pytest.fixture(scope="module")
+def report(run, tmp_path_factory):
+    return run.report(tmp_path_factory.mktemp("page") / "report.html")
+
+
+def sections(path):
+    return re.findall(r"<h2><span>\d+</span> (.*?)</h2>", path.read_text())
+
+
+def line(figure, label):
+    return next(each for each in figure.axes[0].lines if each.get_label().startswith(label))
+
+
+def test_the_report_has_every_part_with_the_decision_first(report):
+    assert sections(report) == [
+        *("Decision", "Data", "Rating factors", "Validation", "Residuals", "Risk classes"),
+        *("Experience rating", "Premium", "Impact", "Prediction", "About this run"),
+    ]
+    text = html.unescape(report.read_text())
+    assert re.search(r"Frequency: _<u>glm.*\s+It leads flat by .* a clear lead", text)
+    for part in ("negative exposure", "the 500 levels", "The first 30 of 500 rows", "Double lift"):
+        assert part in text
+    assert report.stat().st_size < 5e6
+
+
+@pytest.mark.skipif(not BROWSER, reason="no Chromium or Chrome is on the PATH")
+def test_in_a_browser(report, tmp_path):
+    frame = f'<iframe width=900 src="{report.as_uri()}" onload="survey()"></iframe>'
+    (tmp_path / "frame.html").write_text(
+        f"<pre></pre><script>function survey() {{{SURVEY}}}</script>{frame}"
+    )
+    flags = [
+        *("--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"),
+        *("--disable-background-networking", "--disable-component-update"),
+        *("--allow-file-access-from-files", f"--user-data-dir={tmp_path / 'profile'}"),
+        *["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0),
+    ]
+    arguments = [BROWSER, *flags, "--dump-dom", (tmp_path / "frame.html").as_uri()]
+    shown = subprocess.run(
+        arguments, capture_output=True, text=True, timeout=120, check=True
+    ).stdout
+    found = json.loads(html.unescape(re.search("<pre>(.*?)</pre>", shown, re.S)[1]))
+
+    assert [found[key] for key in ("injected", "requests", "overflow", "dead_links")] == [0] * 4
+    assert found["cut_off"] == []
+    assert found["paired"]
+    assert len(found["charts"]) > 25
+    assert all(height > 200 and len(caption) > 40 for height, caption in found["charts"])
+    assert {"=1+1", "$x^$", "<r>*</r>", ODD_FACTOR} < set(found["labels"])
+
+
+def test_a_run_of_format_1_and_its_score(command, tmp_path):
+    shutil.unpack_archive(ROOT / "tests" / "stored" / "format-1.tar.xz", tmp_path)
+    spec, page = tmp_path / "spec.yaml", tmp_path / "report.html"
+    assert command("report", spec, "--to", page)[0] == 0
+    assert sections(page)[2:-1] == ["Rating factors", "Risk classes", "Experience rating"]
+    run = sparkrate.open_run(spec)
+    assert line(run.chart("relativities", "zone"), "model").get_ydata() == pytest.approx([1, 3])
+    assert "south" in run.tariff._repr_html_()
+    scored = sparkrate.open_run(spec, kind="score")
+    assert command("report", spec, "--to", page, "--run", scored.run_id)[0] == 0
+    assert sections(page) == ["Decision", "Data", "About this run"]
+    assert command("report", spec, "--to", tmp_path / "report.pdf")[0] == 2
+
+
+def test_a_run_with_few_parts(spark, tmp_path):
+    severity = {"size": {"terms": ["fuel"], "link": "identity"}}
+    spec = spec_for(output=tmp_path, frequency={}, severity=severity, adequacy=False)
+    run = sparkrate.fit(spec, policies=portfolio(500))
+    page = run.report(tmp_path / "report.html")
+    assert sections(page) == ["Decision", "Data", "Rating factors", "About this run"]
+    for name in CHARTS.keys() - {"relativities"}:
+        with pytest.raises(InputError, match=r"has no"):
+            run.chart(name)
+
+
+def test_charts_show_the_data(run, policies):
+    used = policies[policies.exposure >= 0]
+    totals = used.groupby("zone")[["claim_count", "exposure"]].sum()
+    figure = run.chart("relativities", ODD_FACTOR)
+    levels = sorted(ODD_LEVELS.values())
+    rates = (totals.claim_count / totals.exposure)[levels]
+    assert line(figure, "one-way").get_ydata() == pytest.approx(rates / rates[ODD_LEVELS["a"]])
+    assert [each.get_height() for each in figure.axes[1].patches] == pytest.approx(
+        list(totals.exposure[levels])
+    )
+    actual = line(run.chart("actual_expected", ODD_FACTOR), "actual").get_ydata()
+    assert actual == pytest.approx(rates)
+    figure.savefig(os.devnull, format="png")  # "$x^$" would fail as mathematics
+    assert "&lt;r&gt;" in figure._repr_html_()
+
+
+def test_mistaken_charts(run):
+    for arguments, message in {
+        ("lorentz",): 'Did you mean "lorenz"',
+        ("relativities",): "Name a factor",
+        ("relativities", "agge"): 'Did you mean "age"',
+        ("lift", None, "flatt"): 'Did you mean "flat"',
+        ("lift", "age"): "takes no factor",
+    }.items():
+        with pytest.raises(InputError, match=message):
+            run.chart(*arguments)
+
+
+def test_past_the_budget_less_is_read_and_drawn(run, monkeypatch):
+    ranking = contents(run).rows("risk_classes").to_pandas()
+    monkeypatch.setattr(evidence, "MOST_VALUES", 1000)
+    *_, profiles = risks.classes(evidence.Evidence(contents(run)))
+    ends = ranking.frequency.max(), ranking.frequency.min()
+    assert "one factor at a time" in profiles.caption
+    assert profiles.rows[-1] == ("frequency", *(f"{each:.4f}" for each in ends))
+
+    monkeypatch.undo()
+    monkeypatch.setattr(models, "MOST_FACTOR_CHARTS", 1)
+    kinds = [type(each).__name__ for each in models.factors(evidence.Evidence(contents(run)))]
+    assert (kinds[0], kinds.count("Picture"), kinds.count("Heading")) == ("str", 1, 5)
+
+
+@pytest.mark.parametrize(
+    ("metric", "errors", "spread", "words"),
+    [
+        ("deviance", (0.99, 1.0), 0.002, "by 1% in 5-fold cross-validated deviance, or 5.0 st"),
+        ("deviance", (0.99, 1.0), 0.01, "too close to call"),
+        ("log_likelihood", (-0.9, -1.0), 0.01, "a clear lead"),
+        ("aic", (100.0, 101.5), None, "by 1.5 in AIC: too close to call"),
+    ],
+)
+def test_the_finding(metric, errors, spread, words):
+    common = {"converged": True, "folds": 5, "gap_std_error": spread}
+    candidates = [common | {"model": n, metric: e} for n, e in zip("ab", errors, strict=True)]
+    assert words in Standings("frequency", metric, candidates).finding
+
+
+def test_notebook_displays(run, policies):
+    model = sparkrate.fit_model(policies, ["zone"], exposure="exposure", adequacy=True)
+    assert "_&lt;u&gt;glm" in run._repr_html_()
+    for each in (run.tariff, model, model.chart("actual_expected")):
+        assert "&lt;r&gt;*" in each._repr_html_()
+        assert "<script" not in each._repr_html_()
+    drawn = line(model.chart("relativities"), "model").get_ydata()
+    assert np.array_equal(drawn, np.exp(model.coefficients.estimate[1:]))
+
+
+def test_every_table_is_listed_in_order(run, spec, command, monkeypatch):
+    stored = contents(run)
+    for name, keys in listing._ORDER.items():
+        assert {key.lstrip("-") for key in keys} <= set(stored.columns.get(name, [])) or (
+            name not in stored.columns
+        )
+    with monkeypatch.context() as patch:
+        patch.delattr(type(stored), "frame")  # which alone starts Spark
+        for name in run.table_names:
+            assert command("show", spec, name, "--limit", 3)[0] == 0
+    here, count = listing.first_rows(stored, "residuals", 5)
+    distances = here["cooks_distance"].to_pylist()
+    assert distances == sorted(distances, reverse=True)
+    monkeypatch.setattr(listing, "MOST_SORTED_HERE", 0)
+    by_spark, same = listing.first_rows(stored, "residuals", 5)
+    assert (by_spark.to_pylist(), same) == (here.to_pylist(), count)
+    assert max(map(len, command("show", spec)[1].split("Tables")[-1].splitlines()[1:])) <= 100
