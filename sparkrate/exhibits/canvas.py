@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import re
+import textwrap
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -90,13 +91,18 @@ class Canvas:
         self.axes.set_ylabel(up)
 
     def levels(self, labels: Sequence[Any]) -> np.ndarray:
-        """Their places. Labels are slanted where they would collide, and thinned if many."""
+        """Their places. Labels that would collide are wrapped, slanted or thinned out."""
         places, room = np.arange(len(labels)), self._width - _LEFT - 0.6
         step = -(-len(labels) // (MOST_LABELS if self.is_wide else 14))
         texts = [shortened(each, 24) for each in list(labels)[::step]]
         longest = max(map(len, texts)) * _LETTER
         slant: dict[str, Any] = {}
-        if longest + 0.05 > room / len(texts):
+        letters = int((room / len(texts) - 0.05) / _LETTER)
+        whole = [shortened(each, 60) for each in list(labels)[::step]]
+        if lines := _on_two_lines(whole, letters):
+            texts = lines
+            self._bottom += 0.14 * any("\n" in each for each in lines)
+        else:
             angle = 40 if room / len(texts) > 0.22 and longest < 1.1 else 90
             slant = {"rotation": angle, "ha": "right", "va": "center", "rotation_mode": "anchor"}
             self._bottom += max(longest * np.sin(np.radians(angle)) - 0.1, 0)
@@ -174,6 +180,15 @@ def number(value: float) -> str:
         if abs(value) >= size:
             return f"{value / size:.6g}{suffix}"
     return f"{round(value, 12):z,.6g}"
+
+
+def _on_two_lines(texts: Sequence[str], letters: int) -> list[str] | None:
+    """None if that would take a third line, or break a short word."""
+    wrapped = [
+        textwrap.wrap(each, max(letters, 1), break_long_words=letters >= 18) for each in texts
+    ]
+    fits = all(len(each) <= 2 and max(map(len, each), default=0) <= letters for each in wrapped)
+    return ["\n".join(each) for each in wrapped] if fits else None
 
 
 def _compact(found: re.Match[str]) -> str:

@@ -51,7 +51,7 @@ def folds(canvas: Canvas, evidence: Evidence, model: str | None = None) -> None:
 def lift(canvas: Canvas, evidence: Evidence, model: str | None = None) -> None:
     model = evidence.model(model)
     rows = evidence.needed("lift", model=model).sort_values("bin")
-    across = f"twentieths of the {evidence.weight(model)}, by prediction"
+    across = f"twentieths of {evidence.weight(model)}, by prediction"
     canvas.describe(f"Lift, {_sample(rows)}: {model}", across, _unit(evidence, model))
     canvas.axes.plot(rows["bin"], rows["predicted"], color=BLUE, label="predicted")
     canvas.axes.plot(rows["bin"], rows["observed"], "D", color=ORANGE, mfc="none", label="observed")
@@ -61,7 +61,7 @@ def lift(canvas: Canvas, evidence: Evidence, model: str | None = None) -> None:
 def lorenz(canvas: Canvas, evidence: Evidence, model: str | None = None) -> None:
     model = evidence.model(model)
     own = evidence.needed("lift", model=model)
-    across = f"share of the {evidence.weight(model)}, lowest prediction first"
+    across = f"share of {evidence.weight(model)}, by rising prediction"
     up = "share of claims" if evidence.section(model) == "frequency" else "share of cost"
     canvas.describe(f"Lorenz curve, {_sample(own)}", across, up)
     canvas.axes.plot([0, 1], [0, 1], color=GREY, lw=0.7)

@@ -27,7 +27,7 @@ class Picture:
 
 @dataclass(frozen=True)
 class Folded:
-    """Closed until it is clicked, and not printed."""
+    """Closed until it is clicked or printed."""
 
     title: str
     content: Grid | str

@@ -92,9 +92,13 @@ def residuals(evidence: Evidence) -> Iterator[Block]:
     }
     for component in evidence.selected[:MOST_DIAGNOSED]:
         model = component.model
+        shrunk = " Random effects are shrunk, which by itself makes the line rise."
+        own = captions | {
+            "residuals": captions["residuals"] + shrunk * bool(component.rates.random)
+        }
         drawn = [
             each
-            for name, text in captions.items()
+            for name, text in own.items()
             for each in picture(evidence, name, text, wide=name == "residuals", model=model)
         ]
         yield from under(_heading(component), [*drawn, *_influential(evidence, model)])
@@ -157,7 +161,10 @@ def _influential(evidence: Evidence, model: str) -> Iterator[Block]:
         columns = residual_columns(evidence, model)
         cells = [
             row
-            | {"": n, "cell": "; ".join(f"{f} {shortened(row[c], 30)}" for f, c in columns.items())}
+            | {
+                "": n,
+                "cell": "; ".join(f"{f}: {shortened(row[c], 30)}" for f, c in columns.items()),
+            }
             for n, row in enumerate(records(rows.nlargest(5, "cooks_distance")), 1)
         ]
         form = ".4f" if evidence.section(model) == "frequency" else ",.0f"
