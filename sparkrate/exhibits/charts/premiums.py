@@ -16,9 +16,7 @@ def premium(canvas: Canvas, evidence: Evidence) -> None:
     whole = steps[-1]["premium"]
     steps = [each for each in steps if abs(each["amount"]) >= 0.005] or steps
     canvas.describe("From modelled cost to premium", "", "mean per year")
-    labels = [each["step"].replace(" ", "\n", 1).replace("nil ", "nil\n") for each in steps]
-    places, axes = np.arange(len(steps) + 1), canvas.axes
-    axes.set_xticks(places, [label.replace("\nand ", " and\n") for label in (*labels, "premium")])
+    places, axes = canvas.levels([*(each["step"] for each in steps), "premium"]), canvas.axes
     amounts = [*(each["amount"] for each in steps), whole]
     starts = [*(each["premium"] - each["amount"] for each in steps), 0]
     colours = [BLUE, *("#8fa7bc" if x > 0 else ORANGE for x in amounts[1:-1]), BLUE]
