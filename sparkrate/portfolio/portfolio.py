@@ -16,6 +16,7 @@ from sparkrate.portfolio.levels import Factor
 from sparkrate.portfolio.scan import suits_driver
 from sparkrate.runtime import machine
 from sparkrate.runtime.dataset import Dataset, LocalDataset
+from sparkrate.runtime.spark_dataset import SparkDataset
 from sparkrate.stats.block import CHUNK_ROWS, FOLD, SUMS, Block, Floats
 from sparkrate.stats.compress import (
     DIRECT_CELLS,
@@ -79,12 +80,11 @@ class Portfolio:
     @property
     def mode(self) -> str:
         datasets = [self.cells, *self._derived.values()]
-        local = all(isinstance(dataset, LocalDataset) for dataset in datasets)
-        return "driver" if local else "distributed"
+        return "distributed" if any(isinstance(d, SparkDataset) for d in datasets) else "driver"
 
     @property
     def cell_count(self) -> int:
-        """On executors, an upper bound."""
+        """On executors or on disk, an upper bound."""
         cells = self.cells
         return sum(map(len, cells.items)) if isinstance(cells, LocalDataset) else self.entries
 

@@ -13,11 +13,14 @@ from sparkrate.portfolio.scanned import Scanned
 from sparkrate.portfolio.source import Piece
 from sparkrate.runtime import machine
 from sparkrate.runtime.dataset import Dataset, LocalDataset, Workspace
+from sparkrate.runtime.disk_dataset import DiskDataset, free_bytes
 from sparkrate.runtime.session import on_one_machine, spark_session
 from sparkrate.runtime.spark_dataset import SparkDataset
 
 # A run holds up to three copies of its blocks: as read, by group, and one in the making.
 DRIVER_BYTES = 2**29
+# On disk, a run keeps every copy until it ends: also those of each book.
+DISK_COPIES = 10
 # A pass on Spark has a fixed cost in which one core of the driver gets through this many rows.
 ROWS_PER_DRIVER_CORE = 2_000_000
 # Text up to this size is parsed by Spark and encoded on the driver, with no Python workers.
@@ -26,7 +29,7 @@ TASK_ROWS = 2**22
 
 
 class _TooLarge(Exception):
-    pass
+    """With the bytes that all blocks would take."""
 
 
 def scan(
@@ -58,7 +61,7 @@ def driver_bytes(mode: str) -> int:
     return memory // 6 if mode == "driver" else min(DRIVER_BYTES, memory // 16)
 
 
-def _on_driver(inputs: Inputs, selection: Selection, workspace: Workspace) -> LocalDataset | None:
+def _on_driver(inputs: Inputs, selection: Selection, workspace: Workspace) -> Dataset | None:
     mode, encoding = inputs.spec.engine.mode, selection.encoding
     pieces = inputs.pieces(selection)
     if pieces is None:
@@ -75,17 +78,20 @@ def _on_driver(inputs: Inputs, selection: Selection, workspace: Workspace) -> Lo
     def read(share: Iterator[Piece]) -> Iterator[Scanned]:
         for scanned in encode(selection.read(list(share)), encoding):
             kept.append(scanned.census)
-            rows_so_far = sum(census.sums.get("rows", 0) for census in kept)
-            if sum(census.nbytes for census in kept) * rows > driver_bytes(mode) * (
-                rows_so_far or 1
+            rows_so_far = sum(census.sums.get("rows", 0) for census in kept) or 1
+            if (projected := sum(each.nbytes for each in kept) * rows / rows_so_far) > driver_bytes(
+                mode
             ):
-                raise _TooLarge  # at the rate so far
+                raise _TooLarge(projected)
             yield scanned
 
     try:
         return LocalDataset(pieces, workspace).transform(read) if pieces else None
-    except _TooLarge:
-        return None
+    except _TooLarge as too_large:
+        if mode != "auto" or not on_one_machine() or DISK_COPIES * too_large.args[0] > free_bytes():
+            return None
+    on_disk = DiskDataset.of(pieces, workspace)
+    return on_disk.transform(lambda share: encode(selection.read(list(share)), encoding))
 
 
 def _on_executors(inputs: Inputs, selection: Selection, workspace: Workspace) -> SparkDataset:

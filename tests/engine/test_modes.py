@@ -5,6 +5,7 @@ import pytest
 
 from sparkrate.portfolio import scan
 from sparkrate.runtime.dataset import Workspace
+from sparkrate.runtime.disk_dataset import DiskDataset
 from sparkrate.runtime.spark_dataset import MOST_RESULTS, SparkDataset
 from tests.support import contest, estimates, portfolio, read, spec_for
 
@@ -47,13 +48,20 @@ def test_parquet_agrees_whether_arrow_or_spark_reads_it(spark, tmp_path, mode):
     assert_same(fitted(spark.read.parquet(str(tmp_path)), mode, ["glm"]), expected)
 
 
-def test_auto_leaves_on_the_executors_what_does_not_fit(spark, tmp_path, monkeypatch):
+def test_auto_leaves_what_does_not_fit_on_disk_or_else_on_the_executors(
+    spark, tmp_path, monkeypatch
+):
     DATA.to_parquet(tmp_path / "policies.parquet")
     spec = spec_for(tmp_path, frequency={"zip": MODELS["zip"]})
     small = read(spec)
     small.rows()
     assert small.mode == "driver"
     monkeypatch.setattr(scan, "DRIVER_BYTES", 20_000)
+    on_disk = read(spec)
+    assert isinstance(on_disk.rows(), DiskDataset)
+    assert on_disk.mode == "driver"
+    assert_same(fitted(tmp_path, "auto"), fitted(DATA, "driver"))
+    monkeypatch.setattr(scan, "free_bytes", lambda: 20_000)
     large = read(spec)
     assert isinstance(large.rows(), SparkDataset)
     assert not isinstance(large.cells, SparkDataset)
