@@ -72,6 +72,28 @@ class CountEstimator(Estimator):
             )
         return self._run([self._refine(self._start(self.full_fits), self.full_fits)])[0]
 
+    def _find_flaw(self) -> str | None:
+        """A hurdle's mean is not in proportion to exposure, so rows must resemble a year."""
+        if not self.candidate.is_hurdle:
+            return super()._find_flaw()
+        likelihood, parameters, family = self.likelihood, self.solution.parameters, self.family
+
+        def totals(block: Block) -> Floats:
+            found, step = np.zeros(2), 1 + len(block) // 2**15  # a sample is near enough
+            for rows in block.take(slice(None, None, step)).chunks(likelihood.chunk_rows):
+                parts, exposure = likelihood.parts_of(rows, parameters), rows.values["exposure"]
+                means = (family.mean(parts), family.frequency(parts, exposure))
+                found += [step * rows.dot("exposure", x * np.ones(len(rows))) for x in means]
+            return found
+
+        ratio = np.divide(*self.blocks.sum(totals))
+        gap = f"at one year its frequency is {ratio:.2f} times that of the rows"
+        if not 0.75 < ratio < 1.33:
+            return f"{gap}, whose exposures are too unlike a year. Use another family"
+        if not 0.95 < ratio < 1.05:
+            self.remarks.append(f"{gap} as they are, since it is not in proportion to exposure.")
+        return None
+
     def _start(self, fits: Fits) -> Floats:
         return self._beside(fits, self._shifts)
 

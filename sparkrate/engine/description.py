@@ -98,7 +98,7 @@ def _free_parameters(estimator: Estimator) -> int:
     solution = estimator.solution
     restriction = (
         estimator.restriction(estimator.full_fits)
-        if solution.at_poisson_limit
+        if solution.at_poisson_limit or solution.runaway.any()
         else solution.restriction
     )
     effects = [each for each in estimator.penalties if each.kind in ("normal", "gamma")]

@@ -154,6 +154,8 @@ class Estimator(ABC):
             strengths,
             fold,
             max_iterations=self.candidate.max_iterations,
+            ceilings=[first for part, first in self._starts.items() if part.startswith("alpha")]
+            * bool(self.groupings.integrated),
             **options,
         )
 

@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 
 from sparkrate.engine.pooling import pools
+from sparkrate.errors import InputError
 from sparkrate.portfolio.factors import code_of
 from sparkrate.portfolio.levels import MISSING, Factor
 from sparkrate.portfolio.portfolio import Portfolio
 from sparkrate.spec.candidates import Candidate
-from sparkrate.stats.block import Floats
+from sparkrate.stats.block import Floats, Integers
 from sparkrate.stats.design import Predictor
 from sparkrate.stats.folds import Fold
 from sparkrate.stats.restriction import HELD, Restriction
@@ -93,7 +94,8 @@ class Layout:
         """Centring keeps a value near 1e9 apart from the intercept, but would change a product."""
         assert factor.span is not None
         scaled: Any = np.log if factor.log else np.asarray
-        has_missing = MISSING in factor.levels
+        assert factor.values is not None
+        missing_as = factor.values[factor.base] if MISSING in factor.levels else None
         if factor.splines:
             low, high = scaled(factor.span)
             margin = 0.001 * (high - low) or 0.5  # as mgcv places them
@@ -104,16 +106,16 @@ class Layout:
                 float(low - margin),
                 float(unit),
                 factor.splines,
-                has_missing,
+                missing_as,
             )
-        known = slice(len(factor) - has_missing)
+        known = slice(len(factor) - (missing_as is not None))
         values = scaled(np.array(factor.values, float)[known])
         weights = self.portfolio.experience[factor.name].without(None)[0][known] + 1e-300
         origin = float(values[factor.base]) if centred else 0.0
         centre = origin + np.average(values - origin, weights=weights) if centred else 0.0
         spread = float(np.sqrt(np.average((values - centre) ** 2, weights=weights)))
         return Curve(
-            factor.name, factor.log, origin, spread if spread > 1e-100 else 1.0, 0, has_missing
+            factor.name, factor.log, origin, spread if spread > 1e-100 else 1.0, 0, missing_as
         )
 
     def _experience(self, term: Term, fold: Fold | None) -> tuple[Floats, Floats]:
@@ -128,17 +130,43 @@ class Layout:
         if len(term.factors) == 1 and not term.curves:
             return self._pooled(self.portfolio.factors[name], fixed, fold)
         restriction = everything.holding(np.flatnonzero(self._held(term, fold)))
-        return (
-            restriction.holding(slice(1), fixed[0][1] * term.curves[0].unit)
-            if fixed
-            else restriction
+        if fixed:
+            return restriction.holding(slice(1), fixed[0][1] * term.curves[0].unit)
+        return restriction.tying(self._ties(term, fold), np.zeros(term.size))
+
+    def _ties(self, term: Term, fold: Fold | None) -> Integers:
+        """Levels without claims take the slope of their pool, or else no interaction.
+
+        Where there is no slope but theirs, that of the levels with most claims stands in.
+        """
+        factors = [self.portfolio.factors[name] for name in term.levels]
+        claims, shape = self._experience(term, fold)[1], tuple(term.levels.values())
+        if not len(bare := np.flatnonzero(claims == 0)):
+            return np.empty((0, 2), int)
+        pool = [
+            pools(each, *self.portfolio.experience[each.name].without(fold)) for each in factors
+        ]
+        codes = np.unravel_index(bare, shape)
+        target = np.ravel_multi_index(
+            [own[code] for own, code in zip(pool, codes, strict=True)], shape
         )
+        curves = {curve.factor for curve in term.curves}
+        has_lower = any(curves <= other < set(term.factors) for other in self._present)
+        target[target == bare] = -1 if has_lower else np.argmax(claims)
+        places = np.arange(term.size).reshape(len(claims), -1)
+        targets = np.where(target[:, None] < 0, -1, places[target])
+        return np.column_stack([places[bare].ravel(), targets.ravel()])
 
     def _pooled(
         self, factor: Factor, fixed: list[tuple[Any, float]], fold: Fold | None
     ) -> Restriction:
         pool = pools(factor, *self.portfolio.experience[factor.name].without(fold))
         given = {code_of(factor, level, f"fixed.{factor.name}"): value for level, value in fixed}
+        if given.get(factor.base) and len(given) < len(factor):
+            raise InputError(
+                f'factors.{factor.name}.base is "{factor.levels[factor.base]}", so its relativity '
+                "is 1 and cannot be fixed at another. Choose another base."
+            )
         held = {int(pool[factor.base]): 0.0} | given
         pool[list(given)] = list(given)
         restriction = Restriction(np.unique(pool, return_inverse=True)[1])
@@ -147,7 +175,7 @@ class Layout:
         return restriction
 
     def _held(self, term: Term, fold: Fold | None) -> Any:
-        """What the lower-order terms carry already, as in R, and the levels without claims."""
+        """What the lower-order terms carry already, as in R, and missing values without claims."""
         factors, held = self.portfolio.factors, np.zeros(term.shape, bool)
         for axis, name in enumerate(term.factors):
             along = np.moveaxis(held, axis, 0)
@@ -163,8 +191,6 @@ class Layout:
                 along[-1] = True
         if not term.curves:
             held[tuple(factors[name].base for name in term.levels)] = True
-        claims = self._experience(term, fold)[1]
-        held.reshape(len(claims), -1)[claims == 0] = True
         return held
 
     def _penalties(self) -> Iterator[Penalty]:
@@ -175,6 +201,9 @@ class Layout:
             for axis, curve in enumerate(term.curves, len(term.levels)):
                 if curve.splines:
                     free = self._restriction(name, term, None).free != HELD
+                    free &= (self._experience(term, None)[1] > 0).repeat(
+                        prod(c.size for c in term.curves)
+                    )
                     lines, free = (
                         np.moveaxis(each.reshape(term.shape), axis, -1).reshape(-1, curve.size)
                         for each in (places, free)

@@ -59,12 +59,14 @@ def maximise(
 
 
 class Glm:
-    def __init__(self, layout: Layout, max_iterations: int) -> None:
+    def __init__(self, layout: Layout, max_iterations: int, strength: float | None = None) -> None:
+        """With a `strength`, the splines keep it."""
+        self._smooth = strength is None
         self.layout, self.portfolio, self.max_iterations = layout, layout.portfolio, max_iterations
         self.likelihood = Likelihood(FAMILIES["poisson"], {"mean": layout.predictor})
         self._pooled, self._strengths = (
             layout.restriction(None),
-            (FIRST_STRENGTH,) * len(layout.penalties),
+            (strength or FIRST_STRENGTH,) * len(layout.penalties),
         )
         (self.full,) = self._run([self._fit(poisson_start(layout), self._pooled, None)])
         self._strengths = self.full.solution.smoothing
@@ -83,7 +85,7 @@ class Glm:
     def _maximise(
         self, start: Floats, restriction: Restriction, fold: Fold | None, **options: Any
     ) -> Fitting[Solution]:
-        options["max_iterations"] = self.max_iterations
+        options |= {"max_iterations": self.max_iterations, "smooth": self._smooth}
         return maximise(start, restriction, self.layout.penalties, self._strengths, fold, **options)
 
     def _fit_fold(self, fold: Fold, is_unlike: bool) -> Fitting[GlmFit]:

@@ -23,12 +23,14 @@ def pools(factor: Factor, exposure: Floats, claims: Floats) -> Integers:
     codes = np.arange(len(factor))
     anchor = factor.base if has_claims[factor.base] else largest(exposure * has_claims)
     pool = np.where(has_claims, codes, anchor)
-    is_band = np.array([factor.cuts is not None and level != MISSING for level in factor.levels])
+    is_ordered = factor.cuts is not None or factor.ordered
+    is_band = np.array([is_ordered and level != MISSING for level in factor.levels])
+    placed = (exposure > 0) | (is_band & factor.ordered)  # the base's would break the order
     if (bands := codes[is_band & has_claims]).size:
-        for code in codes[is_band & ~has_claims & (exposure > 0)]:
+        for code in codes[is_band & ~has_claims & placed]:
             nearest = bands[np.abs(bands - code) == np.abs(bands - code).min()]
             pool[code] = nearest[largest(exposure[nearest])]
-    return np.where(exposure > 0, pool, pool[factor.base])
+    return np.where(placed, pool, pool[factor.base])
 
 
 def pooling_warnings(portfolio: Portfolio, terms: Sequence[str]) -> list[str]:

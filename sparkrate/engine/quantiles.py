@@ -36,6 +36,7 @@ _CERTAIN = 40.0
 # Up to this size the claims are shipped to each task that fits replicates.
 SHIPPED_BYTES = 2**25
 _REPLICATES_PER_TASK = 25
+LONGEST_ROWS = 1.5  # in years, on average
 
 
 class QuantileEstimator(AmountEstimator):
@@ -103,6 +104,12 @@ class QuantileEstimator(AmountEstimator):
             self.remarks.append(
                 f"{counted(rows, 'row')} with several claims had only their total, so this is a "
                 "quantile of averages. Give a claims section for that of single claims."
+            )
+        years = self.portfolio.sums["exposure"] / self.portfolio.sums["rows"]
+        if self.candidate.section == "burning_cost" and years > LONGEST_ROWS:
+            self.flaw = (
+                f"a row's cost is taken for a year's, and the rows have {years:,.1f} years on "
+                "average. Give a row for each policy and year"
             )
         (restriction,) = self._restrictions([self.full_fits], [None])
         start = self._beside(self.full_fits, {"mean": np.log(self.portfolio.mean_claim or 1.0)})

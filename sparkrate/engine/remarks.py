@@ -14,6 +14,8 @@ from sparkrate.errors import listed
 
 def remarks_on(estimator: Estimator, effects: Sequence[RandomEffect]) -> Iterator[str]:
     solution = estimator.solution
+    also = " or zero_terms" if estimator.candidate.zero_terms else ""
+    also += ", or give an offset that multiplies numeric: log" if estimator.candidate.offset else ""
     yield from _dropped(estimator)
     yield from estimator.remarks
     if estimator.flaw:
@@ -21,7 +23,7 @@ def remarks_on(estimator: Estimator, effects: Sequence[RandomEffect]) -> Iterato
     elif not solution.converged and solution.iterations < estimator.candidate.max_iterations:
         yield (
             "did not converge to usable rates, so it cannot be selected. Its likelihood keeps "
-            "rising as some rates run to 0 or to infinity. Use fewer terms or zero_terms."
+            f"rising as some rates run to 0 or to infinity. Use fewer terms{also}."
         )
     elif not solution.converged:
         yield (

@@ -184,6 +184,11 @@ def _select(models: list[FittedModel], metric: str) -> FittedModel:
     if not losses:
         reasons = "\n".join(f"  {model.warnings[-1]}" for model in models)
         raise SparkrateError(f"Of {counted(len(models), 'candidate')}, none converged:\n{reasons}")
+    # Measures of the mean may favour a quantile by chance, but it would be no expected cost.
+    of_means = {
+        m.name: losses[m.name] for m in models if m.converged and not m.candidate.is_quantile
+    }
+    losses = of_means if of_means and metric != "pinball" else losses
     best = min(losses.values())
-    tied = [m for m in models if m.converged and losses[m.name] <= best + 1e-10 * abs(best)]
+    tied = [m for m in models if m.name in losses and losses[m.name] <= best + 1e-10 * abs(best)]
     return min(tied, key=lambda model: model.free_parameters)

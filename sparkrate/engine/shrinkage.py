@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from sparkrate.engine.formula import Layout
+from sparkrate.errors import InputError
 from sparkrate.portfolio.levels import MISSING
 from sparkrate.spec.candidates import Candidate
 from sparkrate.stats.block import Integers
@@ -50,8 +51,22 @@ def _monotone(
                 pairs = _neighbours(layouts[part], term)
                 free, barred = np.zeros(len(pairs)), np.full(len(pairs), FORBIDDEN)
                 rises = (direction == "increasing") == (candidate.link_power >= 0)
+                _check_fixed(layouts[part], term, direction)
                 pairs = np.where(pairs < 0, -1, pairs + starts[part])
                 yield Kinks(pairs, free, barred) if rises else Kinks(pairs, barred, free)
+
+
+def _check_fixed(layout: Layout, term: str, direction: str) -> None:
+    if any(name == term for name, _, _ in layout.formula.fixed):
+        restriction, pairs = layout.restriction(None), _neighbours(layout, term)
+        places = np.append(pairs[:1, 1], pairs[:, 0])
+        is_held, held = np.append(restriction.free == HELD, True), np.append(restriction.held, 0.0)
+        steps = np.diff(held[places[is_held[places]]])
+        if (steps < 0 if direction == "increasing" else steps > 0).any():
+            raise InputError(
+                f"monotone: {term} is to be {direction}, and its fixed relativities, with the "
+                "base at 1, are not. Change them, or take it out of monotone."
+            )
 
 
 def _neighbours(layout: Layout, name: str) -> Integers:
@@ -61,8 +76,6 @@ def _neighbours(layout: Layout, name: str) -> Integers:
         return np.array([[places[0], -1]])
     if MISSING in layout.portfolio.factors[name].levels:
         places = places[:-1]
-    if not term.curves:  # a level without exposure takes the base relativity, wherever it lies
-        places = places[layout.portfolio.experience[name].without(None)[0][: len(places)] > 0]
     return np.column_stack([places[1:], places[:-1]])
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from bisect import bisect_right
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from unicodedata import normalize
 
@@ -50,6 +50,8 @@ class Levels:
             by_key[text.lower()][text] += int(rows[value])
         label = {key: max(sorted(counts), key=counts.__getitem__) for key, counts in by_key.items()}
         labels = tuple(in_natural_order(list(label.values()), cuts))
+        if groups:
+            labels = _in_groups_order(labels, {tidy(g).lower(): own for g, own in groups.items()})
         code = {text.lower(): position for position, text in enumerate(labels)}
         merged = [sorted(counts) for counts in by_key.values() if len(counts) > 1]
         codes = {value: code[text.lower()] for value, text in shown.items()}
@@ -72,11 +74,26 @@ class Levels:
             )
 
 
-def with_base(factor: Factor, base: str | None, exposure: Floats) -> Factor:
+def _in_groups_order(
+    labels: tuple[str, ...], groups: Mapping[str, Sequence[str]]
+) -> tuple[str, ...]:
+    """As declared. Among values that are in no group, each stands where its first member would."""
+    names = [*groups, MISSING]
+    if all(label.lower() in names for label in labels):
+        return tuple(sorted(labels, key=lambda label: names.index(label.lower())))
+    first = {label: tidy((groups.get(label.lower()) or [label])[0]) for label in labels}
+    order = {each: place for place, each in enumerate(in_natural_order(list(first.values()), None))}
+    return tuple(sorted(labels, key=lambda label: order[first[label]]))
+
+
+def with_base(factor: Factor, base: str | None, exposure: Floats, fixed: Iterable[str]) -> Factor:
+    """A level that is `fixed` at another relativity than 1 is no default."""
     if base is not None:
         return replace(factor, base=code_of(factor, base, f"factors.{factor.name}.base"))
     is_value = True if factor.values is None else [each is not None for each in factor.values]
-    return replace(factor, base=largest(exposure * is_value))
+    weights = (exposure + 1e-100) * is_value
+    weights[[code_of(factor, level, f"fixed.{factor.name}") for level in fixed]] *= 1e-200
+    return replace(factor, base=largest(weights))
 
 
 def code_of(factor: Factor, level: str, key: str) -> int:

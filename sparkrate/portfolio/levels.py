@@ -37,6 +37,7 @@ class Factor:
     span: tuple[float, float] | None = None
     log: bool = False
     splines: int = 0
+    ordered: bool = False  # a model takes its levels in their order, as it would bands
 
     def __len__(self) -> int:
         return len(self.levels)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 from functools import partial
 from math import prod
@@ -9,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from sparkrate.errors import InputError, counted
+from sparkrate.errors import InputError, counted, listed
 from sparkrate.portfolio.census import Census
 from sparkrate.portfolio.cohorts import by_accident_year, by_underwriting_year
 from sparkrate.portfolio.encoder import MOST_LEVELS, POLICY
 from sparkrate.portfolio.factors import Levels, with_base
 from sparkrate.portfolio.inputs import Inputs
 from sparkrate.portfolio.ledger import Ledger, Totals
-from sparkrate.portfolio.levels import MISSING, Factor
+from sparkrate.portfolio.levels import MISSING, NUMBER, Factor
 from sparkrate.portfolio.numeric import code_numbers
 from sparkrate.portfolio.policies import LONGEST_PERIOD
 from sparkrate.portfolio.portfolio import Experience, Portfolio, place
@@ -29,6 +30,7 @@ from sparkrate.spec.premium import COHORT
 from sparkrate.stats.block import FOLD, Block, number_key
 
 MOST_FOLDS = 100
+LONGEST_PROJECTION = 50  # years
 
 
 def read_portfolio(inputs: Inputs, workspace: Workspace, *, rows_wanted: bool = False) -> Portfolio:
@@ -57,9 +59,23 @@ def read_portfolio(inputs: Inputs, workspace: Workspace, *, rows_wanted: bool = 
         own = Levels.of(tally, spec.policies.missing, given.bands, given.groups)
         experience[name] = Experience(*tally.renumbered(own.codes, folds.codes)[1:])
         cuts, column = tuple(given.bands) if given.bands else None, inputs.column_of(name).name
-        factors[name] = Factor(name, column, own.labels, 0, cuts, own.members or None)
+        factors[name] = Factor(
+            name,
+            column,
+            own.labels,
+            0,
+            cuts,
+            own.members or None,
+            ordered=name in spec.ordered_factors,
+        )
         codes[name] = own.codes
         warnings += own.remarks(name)
+        is_text = not all(re.match(NUMBER, level) or level == MISSING for level in own.labels)
+        if factors[name].ordered and is_text and not (given.bands or given.groups):
+            warnings.append(
+                f"{name}: its levels are taken in the order {listed(own.labels, 10)}. "
+                "For another, list them in that order under groups."
+            )
     _, exposure, claims = census.tallies[FOLD].renumbered(folds.codes, {"all": 0})
 
     blocks = cells = scanned.map(partial(Scanned.recode, codes=codes))
@@ -90,10 +106,16 @@ def read_portfolio(inputs: Inputs, workspace: Workspace, *, rows_wanted: bool = 
         if cohort := spec.premium.cohort:
             blocks = blocks.map(by_accident_year if cohort == "accident" else by_underwriting_year)
         blocks, coded = code_numbers(blocks, numeric, inputs.source.label)
+        _check_rating_period(inputs, coded.get(COHORT))
         portfolio = portfolio.with_blocks(blocks.transform(iter), **coded)
     bases = {name: each.base for name, each in spec.factors.items()} | {COHORT: None}
     portfolio.factors = {
-        name: with_base(portfolio.factors[name], base, portfolio.experience[name].without(None)[0])
+        name: with_base(
+            portfolio.factors[name],
+            base,
+            portfolio.experience[name].without(None)[0],
+            spec.fixed_levels(name),
+        )
         for name, base in bases.items()
         if name in portfolio.factors
     }
@@ -106,6 +128,19 @@ def _numeric_factors(inputs: Inputs) -> dict[str, tuple[str, keys.Factor]]:
     if premium.cohort or premium.year:
         numeric[COHORT] = (premium.year or "", keys.Factor(numeric="linear"))
     return numeric
+
+
+def _check_rating_period(inputs: Inputs, cohort: Factor | None) -> None:
+    period = inputs.spec.premium.rating_period
+    if cohort is None or cohort.span is None or period is None:
+        return
+    first, last = cohort.span
+    if abs(period.cohort - last) > LONGEST_PROJECTION or last - first > 2 * LONGEST_PERIOD:
+        raise InputError(
+            f"premium.rating_period is in {period.start.year}, and the policies' years run from "
+            f"{first:g} to {last:g}. A trend reaches at most {LONGEST_PROJECTION} years. Give "
+            "calendar years."
+        )
 
 
 def _check_premium_columns(inputs: Inputs, blocks: Dataset[Block]) -> None:

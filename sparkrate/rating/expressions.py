@@ -104,14 +104,12 @@ def _term(
 def _nonzero_columns(curve: Curve, value: Column) -> list[tuple[Any, Column]]:
     from pyspark.sql import functions as F
 
-    x = ((F.log(value) if curve.log else value) - curve.origin) / curve.unit
+    known = F.coalesce(value, F.lit(curve.missing_as)) if curve.has_missing else value
+    x = ((F.log(known) if curve.log else known) - curve.origin) / curve.unit
     columns: list[tuple[Any, Column]] = [(0, x)]
     if curve.splines:
         pieces = curve.splines - SPLINE_ORDER + 1
         x = F.least(F.greatest(x, F.lit(0.0)), F.lit(float(pieces)))
         first = F.least(F.floor(x).cast("int"), F.lit(pieces - 1))
         columns = [(first + step, weight) for step, weight in enumerate(cubic_weights(x - first))]
-    if not curve.has_missing:
-        return columns
-    known = [(place, F.when(value.isNull(), 0.0).otherwise(x)) for place, x in columns]
-    return [*known, (curve.size - 1, value.isNull().cast("double"))]
+    return columns + [(curve.size - 1, value.isNull().cast("double"))] * curve.has_missing

@@ -74,6 +74,16 @@ class Balance:
                 f"{subject}: the models miss the claims cost, and are scaled by "
                 f"{self.balance / explained:.3f} to meet it. See one_way for where they miss."
             )
+        if self.is_quantile:
+            found.append(
+                f"{subject}: it is a quantile and no expected cost, and comes to "
+                f"{self.modelled / self.capped:.0%} of the claims."
+            )
+        if not 0.5 < self.projected / self.modelled < 2:
+            found.append(
+                f"{subject}: the trend and the controls take it to "
+                f"{self.projected / self.modelled:.3g} times the past level. Check them."
+            )
         if self.free_rows:
             found.append(
                 f"{subject}: on {counted(self.free_rows, 'row')} the modelled cost is 0, as where "

@@ -24,10 +24,13 @@ from sparkrate.stats.block import Block
 from sparkrate.stats.families import FAMILIES
 from sparkrate.stats.rates import Rates
 
+# The models have smoothed their splines already, and a second time would bend them.
+_HARDLY_SMOOTHED = 1e-6
+
 
 def smoothed_rates(portfolio: Portfolio, rating: Rating, premium: Premium, total: float) -> Rates:
     """`total` is the risk premium of the whole portfolio."""
-    # In units that make it as many as the claims, so that splines are as smooth as they were.
+    # In units that make it as many as the claims, which the solver's tolerances suit.
     unit = total / portfolio.sums["claim_count"]
     book = portfolio.with_blocks(
         portfolio.blocks.map(partial(_discounted, rating=rating, unit=unit))
@@ -53,7 +56,17 @@ def smoothed_rates(portfolio: Portfolio, rating: Rating, premium: Premium, total
             f"premium.smooth: the models have {layout.predictor.size:,} levels in all, and the "
             f"limit is {MOST_PARAMETERS:,}. Group the values of the largest factor."
         )
-    solution = Glm(layout, 100).full.solution
+    for name in [
+        name for name in names if name in book.factors and book.factors[name].values is None
+    ]:
+        exposure, cost = book.experience[name].without(None)
+        if len(free := np.flatnonzero((exposure > 0) & (cost == 0))):
+            raise InputError(
+                f'premium: {name} "{book.factors[name].levels[free[0]]}" has a modelled cost of 0, '
+                "which no relativity can stand for. If its deductible exceeds the claim size, add "
+                f"{name} to the severity's terms; or do without smoothing."
+            )
+    solution = Glm(layout, 100, _HARDLY_SMOOTHED).full.solution
     if not solution.converged:
         raise SparkrateError("premium.smooth: the smoothing model did not converge.")
     intercept = float(solution.parameters[0]) + log(unit)

@@ -128,6 +128,10 @@ def _terms(spec: Spec, candidate: Candidate) -> Iterator[str]:
     for term in candidate.monotone:
         if not lone(term):
             yield f'monotone: "{term}" is an interaction. Name a single factor.'
+        others = [each for each in candidate.all_terms if each != term] + candidate.shape_terms
+        others += [] if candidate.is_hurdle else candidate.zero_terms
+        if any(term in spec.factors_of(each) for each in others):
+            yield f'monotone: "{term}" could turn through an interaction or another part. Keep one.'
     for group in candidate.random:
         if group in spec.factors and spec.factors[group].is_numeric:
             yield f'random: "{group}" is numeric. A random effect needs levels.'

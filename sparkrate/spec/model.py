@@ -119,6 +119,19 @@ class Spec(Section):
             if name not in self.factors or [self.column_of(name)] == self.policies.id
         ]
 
+    @property
+    def ordered_factors(self) -> set[str]:
+        fused = (e for _, e in self.declared if e.penalty and e.penalty.kind == "fused")
+        monotone = {name for _, each in self.declared for name in each.monotone}
+        return monotone.union(*map(self.penalised_terms, fused))
+
+    def fixed_levels(self, factor: str) -> list[str]:
+        """Those that some model or the premium holds at another relativity than 1."""
+        given = [self.premium.fixed.get(factor), *(e.fixed.get(factor) for _, e in self.declared)]
+        return [
+            level for own in given if isinstance(own, dict) for level, x in own.items() if x != 1
+        ]
+
     def factors_of(self, term: str) -> list[str]:
         return [term] if term in self.factors else [name.strip() for name in term.split(":")]
 

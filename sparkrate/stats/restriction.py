@@ -57,7 +57,8 @@ class Restriction:
         shortfall = parameters - self.expand(kept)
         if shortfall.any():
             gram = self.reduce_matrix(information)
-            gram[np.diag_indices_from(gram)] *= 1 + 1e-9  # aliased columns may still be there
+            # Aliased and empty columns may still be there.
+            gram += np.diag(1e-9 * np.abs(np.diag(gram)) + (np.diag(gram) == 0))
             kept += np.linalg.solve(gram, self.reduce(information @ shortfall))
         return self.expand(kept)
 

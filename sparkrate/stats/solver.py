@@ -18,7 +18,7 @@ from sparkrate.stats.block import Floats
 from sparkrate.stats.folds import Fold
 from sparkrate.stats.kinks import Kinks
 from sparkrate.stats.likelihood import Point, Sums
-from sparkrate.stats.restriction import Restriction
+from sparkrate.stats.restriction import HELD, Restriction
 
 T = TypeVar("T")
 Fitting = Generator[Point, Sums, T]
@@ -32,6 +32,8 @@ FOLD_TOLERANCE = 1e-7
 RUNAWAY_STEP = 0.05
 LONGEST_STEP = 4.0
 HALVINGS = 30
+# Effects then differ from 1 by under a thousandth, and quadrature cannot tell larger alphas apart.
+CEILING = 14.0
 # Information from an earlier point is kept while each step shrinks by at least this factor.
 CONTRACTION = 0.15
 # The information matrices of one pass may fill this many bytes.
@@ -66,8 +68,11 @@ def newton(
     nearby_information: Floats | None = None,
     kinks: Kinks | None = None,
     enough_gain: float = 0.0,
+    ceilings: Sequence[int] = (),
 ) -> Fitting[Solution]:
     """Maximises the log-likelihood, less what the `kinks` cost. Stops early at `enough_gain`.
+
+    The parameters in `ceilings` are logs of alphas. One that passes CEILING is at its boundary.
 
     With `nearby_information`, as a fold has from the full fit, passes return only gradients
     for as long as that matrix makes the steps shrink fast.
@@ -128,10 +133,18 @@ def newton(
         else:
             break
         values, sums, last_length = values + step, trial, length
+        if high := [
+            place
+            for place in ceilings
+            if after[place] > CEILING and restriction.free[place] != HELD
+        ]:
+            restriction = restriction.holding(np.array(high), after[high])
+            values, runaway, solve = restriction.average(after), np.zeros(restriction.size), None
 
     information = sums.information if sums.information is not None else information
     assert information is not None
     parameters, runaway = restriction.expand(values), restriction.expand_step(runaway)
+    runaway[[place for place in ceilings if parameters[place] > CEILING]] = 1.0
     if kinks is not None:
         restriction = restriction.tying(kinks.resting(parameters), parameters)
         parameters = restriction.expand(restriction.average(parameters))

@@ -22,7 +22,12 @@ class Curve:
     origin: float  # for a spline, the first knot
     unit: float  # for a spline, the distance between knots
     splines: int = 0
-    has_missing: bool = False  # then a last column marks those rows, and the others are 0
+    # The value that stands in for missing ones, if there are any. A last column marks those rows.
+    missing_as: float | None = None
+
+    @property
+    def has_missing(self) -> bool:
+        return self.missing_as is not None
 
     @property
     def size(self) -> int:
@@ -31,8 +36,8 @@ class Curve:
     def columns(self, values: Floats) -> Floats:
         """One row of the result for each column. A spline is flat outside its knots."""
         missing = np.isnan(values)
+        values = values if self.missing_as is None else np.where(missing, self.missing_as, values)
         x = ((np.log(values) if self.log else values) - self.origin) / self.unit
-        x[missing] = 0
         columns = np.zeros((self.size, len(x)))
         if self.splines:
             pieces = self.splines - SPLINE_ORDER + 1
@@ -43,7 +48,6 @@ class Curve:
         else:
             columns[0] = x
         if self.has_missing:
-            columns[:, missing] = 0
             columns[-1] = missing
         return columns
 

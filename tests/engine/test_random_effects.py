@@ -230,3 +230,21 @@ def test_history_improves_the_last_year_of_the_french_panel():
     )
     assert list(a_posteriori.fold) == [2007]
     assert a_posteriori.deviance[0] < 0.95 * a_priori.deviance[0]
+
+
+@pytest.mark.parametrize("kind", ["gamma", "normal"])
+def test_folds_of_a_severity_may_end_at_the_boundary(kind):
+    random = np.random.default_rng(3)
+    data = pd.DataFrame(
+        {"id": range(400), "exposure": 1, "claim_count": 1, "region": random.integers(30, size=400)}
+    )
+    for _ in range(4):
+        model = fit(
+            data.assign(claim_amount=random.lognormal(7, 1, 400)),
+            {"region": kind},
+            [],
+            family="gamma",
+            factors={"region": {}},
+            cross_validation={"folds": 5},
+        )
+        assert len(model.cv_scores) == 5

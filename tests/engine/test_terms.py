@@ -9,6 +9,7 @@ from scipy import optimize
 
 import sparkrate
 from sparkrate import InputError
+from sparkrate.stats.block import Block, number_key
 from tests.support import contest, dummies, portfolio, relativities, spec_for
 
 DATA = portfolio(8000, seed=3)
@@ -71,7 +72,7 @@ def test_the_log_of_zero_is_refused():
 
 def test_grouped_levels_are_one_level_also_when_scoring(spark):
     model = fit(["zone"], factors={"zone": {"groups": {"town": ["B", "d", "e"]}, "base": "a"}})
-    merged = DATA.assign(zone=DATA.zone.replace({"b": "town", "d": "town"}))
+    merged = DATA.assign(zone=DATA.zone.replace("d", "b"))
     np.testing.assert_allclose(free(model).estimate, reference("zone", merged).params, atol=1e-8)
     scores = model.tariff.score(pd.DataFrame({"zone": ["b", "E", "a"]})).frequency
     assert scores[0] == scores[1] == pytest.approx(scores[2] * relativities(model, "zone")["town"])
@@ -230,6 +231,12 @@ def test_cross_validation_chooses_the_strength_and_the_terms():
         ({"fixed": {"zone": {"e": 2}}}, 'fixed.zone: column "zone" has no level "e"'),
         ({"offset": "zone"}, "both a term and an offset"),
         ({"monotone": {"age": "increasing"}}, '"age" is not in terms'),
+        ({"fixed": {"zone": {"a": 2}}, "factors": {"zone": {"base": "a"}}}, "Choose another base"),
+        (
+            {"fixed": {"zone": {"b": 2, "c": 1.5}}, "monotone": {"zone": "increasing"}},
+            "are not. Change",
+        ),
+        ({"family": "zip", "zero_terms": "zone", "monotone": {"zone": "increasing"}}, "could turn"),
         ({"penalty": "fused"}, "needs a term with bands"),
         ({"family": "burr", "claim_amount": "claim_amount"}, "burr needs single claims"),
         ({"family": "quantile", "claim_amount": "claim_amount"}, "a quantile needs tau"),
@@ -238,3 +245,46 @@ def test_cross_validation_chooses_the_strength_and_the_terms():
 def test_what_cannot_be_fitted_is_refused(options, message):
     with pytest.raises(InputError, match=message):
         fit(["zone"], **options)
+
+
+def rates_of(terms, data, factors):
+    models = {"glm": {"terms": terms}}
+    return contest(spec_for(frequency=models, factors=factors), data).selected.rates
+
+
+@pytest.mark.parametrize("terms", [["zone", "zone:value"], ["zone", "value", "zone:value"]])
+def test_levels_and_missing_values_without_claims_get_a_sound_slope(terms):
+    lacks = DATA.id % 400 == 0
+    data = DATA.assign(value=DATA.value.mask(lacks))
+    data["claim_count"] = (
+        np.random.default_rng(0).poisson(DATA.exposure * DATA.value / 20_000)
+        * ~lacks
+        * (DATA.zone != "d")
+    )
+    rates = rates_of(terms, data, {"zone": {}, "value": {"numeric": "log"}})
+    values = {"exposure": np.ones(3), number_key("value"): np.array([9000, 9000, np.nan])}
+    base, pooled, missing = rates.mean(Block({"zone": np.array([0, 3, 1])}, values))
+    assert pooled == pytest.approx(base)
+    assert 0.05 < missing < 2
+
+
+def test_ordered_levels_keep_their_order_and_pool_with_a_neighbour():
+    data = DATA.assign(grade=np.minimum(DATA.id % 41 // 10 + 1, 5))
+    data["claim_count"] = np.random.default_rng(0).poisson(data.exposure * data.grade / 4) * (
+        data.grade < 5
+    )
+    found = relativities(
+        fit(["grade"], data, monotone={"grade": "increasing"}, factors={"grade": {"base": 1}}),
+        "grade",
+    )
+    assert list(found.values()) == pytest.approx([1, 2, 3, 3.64, 3.64], rel=0.12)
+    groups = {"grade": {"groups": {"low": [1], "mid": [2, 3], "high": [4, 5]}, "base": "low"}}
+    found = relativities(
+        fit(["grade"], data, monotone={"grade": "increasing"}, factors=groups), "grade"
+    )
+    assert found == pytest.approx({"low": 1, "mid": 2.5, "high": 3.64}, rel=0.12)
+
+
+def test_fixing_the_largest_level_moves_the_base():
+    found = relativities(fit(["zone"], fixed={"zone": {"a": 1.2}}), "zone")
+    assert (found["a"], found["b"]) == pytest.approx((1.2, 1))

@@ -12,14 +12,26 @@ from tests.support import spec_for
 
 DATA = panel("poisson", "gamma", groups=300, years=4).assign(fleet=lambda d: d.id // 6)
 PAST = DATA.query("year < 3")
-QUOTES = pd.DataFrame({"id": [*range(300), 999], "fleet": [*np.arange(300) // 6, 999], "fuel": "diesel"})
+QUOTES = pd.DataFrame(
+    {"id": [*range(300), 999], "fleet": [*np.arange(300) // 6, 999], "fuel": "diesel"}
+)
 SCALE = {"levels": 6, "start": 3, "per_claim": 1}
 
 
 def spec_in(folder, random=None, **sections):
     PAST.to_parquet(folder / "book.parquet")
-    models = {"frequency": {"model": {"terms": ["fuel"], "random": random or {}}}, "severity": {"size": {"terms": []}}}
-    return spec_for(folder / "book.parquet", factors={"fuel": {}}, output=folder / "out", adequacy=False, **models, **sections)
+    models = {
+        "frequency": {"model": {"terms": ["fuel"], "random": random or {}}},
+        "severity": {"size": {"terms": []}},
+    }
+    return spec_for(
+        folder / "book.parquet",
+        factors={"fuel": {}},
+        output=folder / "out",
+        adequacy=False,
+        **models,
+        **sections,
+    )
 
 
 def scores(spec, **options):
@@ -28,15 +40,25 @@ def scores(spec, **options):
 
 
 def test_new_history_updates_the_factor_and_the_level_without_a_refit(spark, tmp_path):
-    spec = spec_in(tmp_path, {"id": "gamma"}, bonus_malus=SCALE, premium={"expenses": {"per_policy": 40}})
+    spec = spec_in(
+        tmp_path, {"id": "gamma"}, bonus_malus=SCALE, premium={"expenses": {"per_policy": 40}}
+    )
     fitted = contents(sparkrate.fit(spec))
     alpha = dict(fitted.rows("models").to_pandas().set_index("model").parameters["model"])["alpha"]
-    base, _, petrol = fitted.rows("coefficients").to_pandas().query("model == 'model'").sort_values("position").relativity
+    base, _, petrol = (
+        fitted.rows("coefficients")
+        .to_pandas()
+        .query("model == 'model'")
+        .sort_values("position")
+        .relativity
+    )
     relativities = fitted.rows("bonus_malus").sort_by("level")["relativity"].to_numpy()
 
     def check(found, history):
         expected = history.exposure * base * np.where(history.fuel == "petrol", petrol, 1)
-        factor = (alpha + history.groupby("id").claim_count.sum()) / (alpha + expected.groupby(history.id).sum())
+        factor = (alpha + history.groupby("id").claim_count.sum()) / (
+            alpha + expected.groupby(history.id).sum()
+        )
         np.testing.assert_allclose(found.bonus_malus_factor, [*factor, 1], rtol=1e-9)
         level = np.full(300, 3)
         for _, year in history.groupby("year"):
@@ -44,7 +66,9 @@ def test_new_history_updates_the_factor_and_the_level_without_a_refit(spark, tmp
         assert list(found.bonus_malus_level) == [*level, 3]
         assert list(found.bonus_malus_relativity) == list(relativities[[*level, 3]])
         np.testing.assert_allclose(found.a_priori_premium, found.risk_premium + 40)
-        np.testing.assert_allclose(found.premium, found.risk_premium * found.bonus_malus_factor + 40)
+        np.testing.assert_allclose(
+            found.premium, found.risk_premium * found.bonus_malus_factor + 40
+        )
 
     check(as_fitted := scores(spec), PAST)
     only_the_last_year = scores(spec, history=DATA.query("year == 3"))
@@ -56,7 +80,9 @@ def test_new_history_updates_the_factor_and_the_level_without_a_refit(spark, tmp
 
 
 def test_a_premium_takes_the_scale_or_the_credibility_factor(spark, tmp_path):
-    spec = spec_in(tmp_path, credibility={"groups": "id"}, bonus_malus=SCALE, premium={"experience": "scale"})
+    spec = spec_in(
+        tmp_path, credibility={"groups": "id"}, bonus_malus=SCALE, premium={"experience": "scale"}
+    )
     run = sparkrate.fit(spec)
     found = scores(spec, history=DATA)
     np.testing.assert_allclose(found.premium, found.risk_premium * found.bonus_malus_relativity)
@@ -72,8 +98,18 @@ def test_a_premium_takes_the_scale_or_the_credibility_factor(spark, tmp_path):
 
 def test_nested_effects_are_stored_and_multiplied(spark, tmp_path):
     spec = spec_in(tmp_path, {"fleet/id": "normal"})
-    PAST.assign(claim_count=PAST.claim_count * (1 + PAST.fleet % 2)).to_parquet(tmp_path / "book.parquet")
-    effects = contents(sparkrate.fit(spec)).rows("random_effects").to_pandas().set_index(["group", "level"]).effect
-    products = [effects["fleet", str(n // 6)] * effects["fleet:id", f"{n // 6}:{n}"] for n in range(300)]
+    PAST.assign(claim_count=PAST.claim_count * (1 + PAST.fleet % 2)).to_parquet(
+        tmp_path / "book.parquet"
+    )
+    effects = (
+        contents(sparkrate.fit(spec))
+        .rows("random_effects")
+        .to_pandas()
+        .set_index(["group", "level"])
+        .effect
+    )
+    products = [
+        effects["fleet", str(n // 6)] * effects["fleet:id", f"{n // 6}:{n}"] for n in range(300)
+    ]
     assert np.std(effects["fleet"]) > 0.1
     np.testing.assert_allclose(scores(spec).bonus_malus_factor, [*products, 1])

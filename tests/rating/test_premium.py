@@ -11,6 +11,7 @@ from sparkrate.portfolio.inputs import Inputs
 from sparkrate.progress import Stages
 from sparkrate.runtime.dataset import Workspace
 from sparkrate.spec.load import load_spec
+from sparkrate.stats.block import Block
 from sparkrate.store.runs import contents
 from tests.support import SHARED, needs_public_data, portfolio, spec_for
 
@@ -296,3 +297,53 @@ def test_compound_intervals_on_the_swedish_cells():
     assert found.out_of_sample.all()
     assert 0.93 <= found.eval("lower <= observed <= upper").mean() <= 0.97
     assert found.head(100).eval("upper - lower").mean() < 1084
+
+
+def test_a_quantile_is_no_price_by_chance_and_says_what_it_charges():
+    poor = {"mean": {"terms": ["age"], "fixed": {"age": {"20": 3}}}}
+    quantile = {"median": {"family": "quantile", "tau": 0.55, "terms": [], "bootstrap": 0}}
+    models = (
+        built(spec_for(severity=poor | quantile, adequacy=False), DATA)
+        .tables["models"]
+        .to_pandas()
+        .set_index("model")
+    )
+    assert models.cv_deviance["median"] < models.cv_deviance["mean"]
+    assert models.selected["mean"]
+    assert (
+        "a quantile and no expected cost" in built(spec_for(severity=quantile), DATA).warnings[-1]
+    )
+
+
+@pytest.mark.parametrize(
+    "sections",
+    [
+        {"frequency": {"m": {"family": "hurdle_poisson", "terms": []}}},
+        {"burning_cost": {"m": {"family": "quantile", "tau": 0.9, "terms": [], "bootstrap": 0}}},
+    ],
+)
+def test_models_of_policy_years_give_no_price_from_cells(sections):
+    cells = DATA.groupby(["zone", "fuel", "age"]).sum().reset_index()
+    with pytest.raises(sparkrate.SparkrateError, match="unlike a year|years on average"):  # noqa: RUF043
+        built(spec_for(**sections), cells)
+
+
+def test_smoothing_leaves_a_multiplicative_spline_as_it_is():
+    curve = {"gam": {"terms": ["age"], "monotone": {"age": "decreasing"}}}
+    spec = spec_for(
+        factors={"age": {"spline": 10}},
+        frequency=curve,
+        severity={"size": {"terms": []}},
+        premium={"smooth": True},
+    )
+    rating, ages = (
+        built(spec, DATA).tariff._rating,
+        Block({"age": np.arange(62)}, {"exposure": np.ones(62)}),
+    )
+    np.testing.assert_allclose(rating.premium(ages), rating.risk_premium(ages), rtol=1e-6)
+
+
+def test_years_must_be_calendar_years():
+    premium = {"year": "age", "trend": {"severity": 0.05}, "rating_period": 2030}
+    with pytest.raises(InputError, match="years run from 18 to 79"):
+        built(spec_for(**SEVERITY, premium=premium), DATA)
