@@ -119,7 +119,7 @@ class _Work:
         if len(cuts) + 1 < rules.count:
             rates = counted(len(cuts) + 1, "distinct frequency", "distinct frequencies")
             self.warnings.append(
-                f"risk_classes: with {rates}, there are as many classes, not {rules.count}."
+                f"risk_classes: with only {rates}, there are as many classes."
             )
 
     def work_out_scale(self) -> None:

@@ -141,8 +141,10 @@ class Expectations:
         for group, cross, square in zip(
             self._nest.groups, self._crosses, self._squares, strict=True
         ):
-            floors = 1e-9 * np.einsum("iig->ig", square) + 1e-200
-            for i, floor in enumerate(floors):
+            # The parts' statistics may be all but equal, and what is left of one mere rounding
+            # error. So the priors' go first, where that cannot touch them.
+            floors = 1e-6 * np.einsum("iig->ig", square) + 1e-200
+            for i, floor in reversed(list(enumerate(floors))):
                 scale = np.where(square[i, i] > floor, np.maximum(square[i, i], floor) ** -0.5, 0)
                 by_row, by_group = cross[:, i] * scale[group], square[i] * scale
                 cross = cross - by_row[:, None] * by_group[:, group]
