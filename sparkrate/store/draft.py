@@ -114,7 +114,7 @@ class Draft:
         if self._staging_id is not None:
             with suppress(Exception):
                 self._drop_staged(self._staging_id)
-        ensure_views(self._tables, list(self._columns))
+        ensure_views(self._tables, sorted(self._written))
         return Run(self._tables, {**record, "run_id": self.run_id})
 
     def _write(self, frames: Mapping[str, DataFrame | pa.Table]) -> None:

@@ -20,7 +20,7 @@ def ensure_views(tables: Tables, names: Iterable[str]) -> None:
     try:
         present = table_names(schema)
         for name in dict.fromkeys(["runs", *names]):
-            if f"current_{name}" not in present and tables.read(name) is not None:
+            if f"current_{name}" not in present:
                 view = f"{quoted_schema(schema)}.{quoted(f'current_{name}')}"
                 spark_session().sql(
                     f"CREATE VIEW IF NOT EXISTS {view} WITH SCHEMA EVOLUTION "

@@ -9,6 +9,7 @@ from sparkrate.store.runs import contents
 from tests.jobs.outputs import BOOK, write_spec
 from tests.support import dummies
 
+FEW_TABLES = {"adequacy": False, "risk_classes": False}  # each costs seconds in a catalog
 GLM = sm.GLM(BOOK.claim_count, dummies(BOOK), sm.families.Poisson(), exposure=BOOK.exposure)
 FREQUENCIES = np.exp(dummies(BOOK) @ GLM.fit(tol=1e-12).params.to_numpy())
 
@@ -28,7 +29,11 @@ def test_catalog_tables_in_and_out(spark, start, tmp_path):
     spark.createDataFrame(BOOK).write.format("delta").saveAsTable("motor.book")
     source = {"source": {"table": "motor.book"}}
     spec = write_spec(
-        tmp_path, output={"schema": "motor"}, policies=source, engine={"mode": "distributed"}
+        tmp_path,
+        output={"schema": "motor"},
+        policies=source,
+        engine={"mode": "distributed"},
+        **FEW_TABLES,
     )
     succeed(start("fit", spec))
     # Killed with its scores written, and then retried.

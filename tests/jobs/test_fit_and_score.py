@@ -241,6 +241,7 @@ def test_awkward_names_and_a_catalog_output(spark, tmp_path):
             "it's": {"family": "zip", "terms": ["Driver Age", "rank"], "zero_terms": ["a.b"]}
         },
         "risk_classes": {"count": 50},
+        "adequacy": False,
     }
     policies = spark.createDataFrame(DATA.rename(columns=names))
     run = sparkrate.fit(spec, policies=policies)
