@@ -60,7 +60,7 @@ def routes_grid(routes: Rows) -> Grid:
 
 def premium_grid(steps: Rows) -> Grid:
     columns = {"step": "", "amount": "+z,.2f", "premium": ",.2f"}
-    return picked("", steps, columns)
+    return picked("", [each for each in steps if abs(each["amount"]) >= 0.005] or steps, columns)
 
 
 def coverage_grid(coverage: Rows, *, by_size: bool = False) -> Grid:

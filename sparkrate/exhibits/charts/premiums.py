@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from sparkrate.exhibits.canvas import BLUE, GREY, MOST_LABELS, ORANGE, SERIES, Canvas
-from sparkrate.exhibits.charts.factors import one_of, spread_out
+from sparkrate.exhibits.charts.factors import has_curve, one_of, spread_out
 from sparkrate.exhibits.evidence import Evidence
 from sparkrate.rating.impact import ALL
 
@@ -30,7 +30,7 @@ def impact(canvas: Canvas, evidence: Evidence) -> None:
     canvas.describe("Changes in premium", "change from the current premium", "share of rows")
     places = np.arange(len(rows))
     edges = [f"{each:+.0%}" if each else "0" for each in rows["lower"]]
-    canvas.axes.set_xticks(places[1:] - 0.5, edges[1:])
+    canvas.axes.set_xticks(places[1:] - 0.5, edges[1:], size=7.5)
     for own, colour, label in (
         (rows["lower"] < 0, BLUE, "less"),
         (rows["lower"] >= 0, ORANGE, "more"),
@@ -43,7 +43,15 @@ def loss_ratios(canvas: Canvas, evidence: Evidence, factor: str | None = None) -
     rows = evidence.needed("impact_segments")
     factor = one_of(factor, (each for each in rows["factor"] if each != ALL), "factor", "The fit")
     rows, across = rows[rows["factor"] == factor], factor
-    if len(rows) > MOST_LABELS:
+    if len(rows) > MOST_LABELS and has_curve(evidence, factor):
+        runs = rows.groupby(np.arange(len(rows)) * 10 // len(rows))
+        totals = runs[["exposure", "claim_amount", "current_premium", "new_premium"]].sum()
+        rows = totals.assign(
+            level=runs["level"].first().astype(str) + " to " + runs["level"].last().astype(str),
+            current_loss_ratio=totals["claim_amount"] / totals["current_premium"],
+            new_loss_ratio=totals["claim_amount"] / totals["new_premium"],
+        )
+    elif len(rows) > MOST_LABELS:
         across = f"the 14 largest of {len(rows):,} levels"
         rows = rows.nlargest(14, "exposure").sort_values("position")
     canvas.describe(f"Loss ratio by {factor}", across, "loss ratio")
@@ -80,8 +88,16 @@ def prediction_intervals(canvas: Canvas, evidence: Evidence, method: str | None 
     canvas.describe(f"Prediction intervals, {sample}: {method}", across, "cost per year")
     axes.vlines(places, rows["lower"], rows["upper"], color="#b9c8d6", lw=3, label="interval")
     inside = rows["observed"].between(rows["lower"], rows["upper"]).to_numpy()
-    for own, colour, label in ((inside, BLUE, "observed"), (~inside, ORANGE, "observed outside")):
-        axes.plot(places[own], rows["observed"][own], "o", ms=3, color=colour, label=label)
+    # One large claim must not flatten the intervals.
+    top = 1.5 * rows["upper"].max()
+    beyond, heights = (rows["observed"] > top).to_numpy(), rows["observed"].clip(upper=top)
+    for own, mark, colour, label in (
+        (inside, "o", BLUE, "observed"),
+        (~inside & ~beyond, "o", ORANGE, "observed outside"),
+        (beyond, "^", ORANGE, "off the scale"),
+    ):
+        if own.any():
+            axes.plot(places[own], heights[own], mark, ms=3.5, color=colour, label=label)
     axes.set_xticks([])
 
 

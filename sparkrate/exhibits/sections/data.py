@@ -40,6 +40,8 @@ def provenance(record: Mapping[str, Any]) -> Iterator[Block]:
         *dict(record["input_versions"] or {}).items(),
     ]
     yield Grid("", {"item": "", "value": ""}, rows)
-    spec = yaml.safe_dump(json.loads(record["spec"]), sort_keys=False, allow_unicode=True)
+    spec = yaml.safe_dump(
+        json.loads(record["spec"]), sort_keys=False, allow_unicode=True, default_flow_style=None
+    )
     cut = "\n# The rest is in the table runs." * (len(spec) > _LONGEST_SPEC)
     yield Folded("The spec", spec[:_LONGEST_SPEC] + cut)

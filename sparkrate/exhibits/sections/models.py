@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from sparkrate.errors import counted
-from sparkrate.exhibits.charts.factors import has_curve, level_figures, terms_of
+from sparkrate.exhibits.charts.factors import has_curve, level_figures, spread_out, terms_of
 from sparkrate.exhibits.charts.validation import residual_columns
 from sparkrate.exhibits.evidence import Evidence
 from sparkrate.exhibits.grids import picked
@@ -129,11 +129,16 @@ def _term(evidence: Evidence, model: str, part: str, term: str, charts: int) -> 
         if charts > 2 and is_factor and len(evidence.table("residuals", model=model)):
             drawn += picture(evidence, "residuals", _BY_LEVEL, wide=False, **own)
     yield from drawn
-    grid = _figures(evidence, model, part, term)
+    grid = replace(
+        _figures(evidence, model, part, term), caption=shortened(f"{term}: {model}", 160)
+    )
     yield Folded("Figures", grid) if drawn and drawn[0].is_wide else grid
 
 
 def _figures(evidence: Evidence, model: str, part: str, term: str) -> Grid:
+    if part == "mean" and len(curve := evidence.table("curves", model=model, factor=term)):
+        columns = {"value": ",.5g", "relativity": ".3f", "lower": "95% from|.3f", "upper": "to|.3f"}
+        return picked("", records(spread_out(curve.sort_values("value"), 6)), columns)
     if has_curve(evidence, term):
         rows = evidence.table("coefficients", model=model, part=part, term=term)
         columns = {"level": "", "estimate": "coefficient|.5g", "std_error": "standard error|.3g"}

@@ -9,6 +9,7 @@ from sparkrate.exhibits import grids
 from sparkrate.exhibits.evidence import Evidence
 from sparkrate.exhibits.sections.blocks import Block, Folded, picture, records
 from sparkrate.rating.impact import ALL
+from sparkrate.rating.prediction_coverage import ALL_CELLS
 
 MOST_SEGMENT_CHARTS = 4
 
@@ -66,15 +67,14 @@ def prediction(evidence: Evidence) -> Iterator[Block]:
     level = evidence.summary["prediction"]["level"]
     yield f"A rating cell's cost per year should fall in its interval {100 * level:g}% of the time."
     yield grids.coverage_grid(coverage)
-    by_size = grids.coverage_grid(records(evidence.table("prediction_coverage")), by_size=True)
-    yield Folded("By size of cell", by_size)
+    sizes = evidence.table("prediction_coverage")
+    by_size = grids.coverage_grid(records(sizes[sizes["size"] != ALL_CELLS]), by_size=True)
+    yield Folded("Figures", replace(by_size, caption="By size of cell"))
     for method in dict.fromkeys(each["method"] for each in coverage):
         caption = "Each bar is one cell's interval. Shorter is better, if few marks fall outside."
         yield from picture(evidence, "prediction_intervals", caption, wide=True, method=method)
-    if (count := evidence.fit.count("prediction_intervals")) > evidence.most_rows(
-        "prediction_intervals"
-    ):
-        read = evidence.most_rows("prediction_intervals")
+    read = len(evidence.table("prediction_intervals"))
+    if (count := evidence.fit.count("prediction_intervals")) > read:
         yield f"The cells drawn are from the first {read:,} of {count:,}. The table is of all."
     caption = (
         "For three large cells, the region in which claim rate and mean claim size should fall "

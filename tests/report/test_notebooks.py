@@ -1,0 +1,57 @@
+"""The notebooks run, and show what their text says.
+
+Their cells run in this process, which spares each a start of Spark.
+"""
+
+import ast
+import json
+
+import pytest
+
+from tests.support import ROOT, SHARED
+
+
+@pytest.fixture
+def execute(spark, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("SPARKRATE_DATA", str(SHARED / "data"))
+
+    def run(name):
+        notebook, names = json.loads((ROOT / "notebooks" / f"{name}.ipynb").read_text()), {}
+        for cell in [each for each in notebook["cells"] if each["cell_type"] == "code"]:
+            assert not cell["outputs"], "Clear the outputs before committing."
+            code = ast.parse("".join(cell["source"]))
+            last = code.body.pop() if isinstance(code.body[-1], ast.Expr) else None
+            exec(compile(code, name, "exec"), names)
+            shown = last and eval(ast.unparse(last), names)
+            if hasattr(shown, "_repr_html_"):
+                assert shown._repr_html_()
+        return names
+
+    return run
+
+
+def test_a_first_tariff(execute):
+    names = execute("first_tariff")
+    assert names["run"].tariff.model == "with_region"
+    assert names["by_class"].frequency.corr(names["by_class"].true_frequency) > 0.99
+    assert (names["folder"] / "tariff.xlsx").exists()
+
+
+def test_experience_rating(execute):
+    names = execute("experience_rating")
+    assert names["run"].tariff.model == "by_policy"
+    found = names["by_claims"]
+    assert list(found.with_history) == pytest.approx(list(found.truth), rel=0.1)
+
+
+def test_the_papers(execute):
+    names = execute("papers")
+    slides = names["scale"].drop(3)  # which they misprint
+    assert list(slides.relativity) == pytest.approx(list(slides.slides), abs=0.003)
+    assert names["intervals"].coverage.between(0.8, 1).all()
+    if names["is_public"]:
+        assert (names["counts"].ours - names["counts"].paper).abs().max() < 0.05
+        base = names["sizes"].iloc[0]
+        for model in ("gamma", "quantile"):
+            assert base[f"{model}, ours"] == pytest.approx(base[f"{model}, paper"], rel=0.02)
