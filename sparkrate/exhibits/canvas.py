@@ -87,7 +87,7 @@ class Canvas:
 
     def describe(self, title: str, across: str, up: str) -> None:
         self._title = shortened(title, int(self._width * 12.5))
-        self.axes.set_xlabel(shortened(across, 50))
+        self.axes.set_xlabel(shortened(across, int(self._width * 12.5)))
         self.axes.set_ylabel(up)
 
     def levels(self, labels: Sequence[Any]) -> np.ndarray:

@@ -8,10 +8,11 @@ from decimal import Decimal
 from math import inf
 from typing import Any
 
+from scipy import special
+
 from sparkrate.markup import Grid
 
-# A lead of this many standard errors over the folds, or points of AIC, counts as clear.
-CLEAR_LEAD = 2.0
+_CLEAR_IN_AIC = 2.0
 _METRICS = {"aic": "AIC", "mse": "MSE", "rmse": "RMSE", "log_likelihood": "log-likelihood"}
 
 
@@ -72,9 +73,12 @@ class Standings:
         lead = f"It leads {rival['model']} by {by} in {self.method}"
         if self.metric != "aic" and not rival["gap_std_error"]:
             return f"{lead}. There is no spread across folds to judge that by."
-        size = gap if self.metric == "aic" else gap / rival["gap_std_error"]
-        lead += "" if self.metric == "aic" else f", or {size:.1f} standard errors across the folds"
-        return f"{lead}: {'a clear lead' if size >= CLEAR_LEAD else 'too close to call'}."
+        is_clear = gap >= _CLEAR_IN_AIC
+        if self.metric != "aic":
+            size = gap / rival["gap_std_error"]
+            lead += f", or {size:.1f} standard errors across the folds"
+            is_clear = size >= special.stdtrit(rival["folds"] - 1, 0.975)
+        return f"{lead}: {'a clear lead' if is_clear else 'too close to call'}."
 
     def grid(self, caption: str = "") -> Grid:
         errors = [] if self.metric == "aic" else dict.fromkeys(("deviance", "mse", self.metric))

@@ -9,6 +9,7 @@ import openpyxl
 FUNCTIONS = {
     **{"EXP": math.exp, "LN": math.log, "GAMMALN": math.lgamma, "POWER": math.pow},
     **{
+        "NA": lambda: math.nan,
         "ATANH": math.atanh,
         "MAX": max,
         "INT": math.floor,
@@ -99,7 +100,7 @@ def calculate(path, entries):
         return among.index(re.sub("~(.)", r"\1", value)) + 1
 
     functions = FUNCTIONS | {
-        **{"MATCH": match, "INDEX": lambda among, place: among[place - 1], "NA": lambda: None},
+        **{"MATCH": match, "INDEX": lambda among, place: among[place - 1]},
         **{"IFERROR": lambda value, otherwise: value or otherwise, "SUBSTITUTE": str.replace},
         **{"ISNUMBER": lambda value: not isinstance(value, str), "SUM": sum, "PRODUCT": math.prod},
     }

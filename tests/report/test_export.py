@@ -125,7 +125,7 @@ def test_claim_types_trend_and_each_policys_deductible(spark, tmp_path):
 
 
 def test_a_frequency_alone(spark, data, tmp_path):
-    model = sparkrate.fit_model(data, ["zone"], exposure="exposure", random={"fuel": "gamma"})
+    model = sparkrate.fit_model(data, ["zone"], random={"fuel": "gamma"}, factors={"fuel": {}})
     assert "steps" not in check(model.tariff, data.head(9), tmp_path)
 
 

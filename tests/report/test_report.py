@@ -63,7 +63,7 @@ def test_the_report_has_every_part_with_the_decision_first(report):
         *("Experience rating", "Premium", "Impact", "Prediction", "About this run"),
     ]
     text = html.unescape(report.read_text())
-    assert re.search(r"Frequency: _<u>glm.*\s+It leads flat by .* a clear lead", text)
+    assert re.search(r"Frequency: _<u>glm.*\s+It leads flat by 4\.\d% in 3-fold", text)
     for part in ("negative exposure", "the 500 levels", "The first 30 of 500 rows", "Double lift"):
         assert part in text
     assert report.stat().st_size < 5e6
@@ -166,7 +166,7 @@ def test_past_the_budget_less_is_read_and_drawn(run, monkeypatch):
     ("metric", "errors", "spread", "words"),
     [
         ("deviance", (0.99, 1.0), 0.002, "by 1% in 5-fold cross-validated deviance, or 5.0 st"),
-        ("deviance", (0.99, 1.0), 0.01, "too close to call"),
+        ("deviance", (0.99, 1.0), 0.004, "too close to call"),  # t(4) needs 2.78
         ("log_likelihood", (-0.9, -1.0), 0.01, "a clear lead"),
         ("aic", (100.0, 101.5), None, "by 1.5 in AIC: too close to call"),
     ],

@@ -61,7 +61,7 @@ def factors(evidence: Evidence) -> Iterator[Block]:
 def validation(evidence: Evidence) -> Iterator[Block]:
     for component in evidence.selected[:MOST_DIAGNOSED]:
         model = component.model
-        by_fold = "Each fold is predicted by a fit to the others. "
+        by_fold = "Each fold is predicted by a fit that did not see it. "
         by_fold += (
             "A rival above the line did worse there; one on both sides is hard to tell apart."
             if len(evidence.rivals(model)) > 1

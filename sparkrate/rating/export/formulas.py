@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
+from math import isfinite
 from types import SimpleNamespace
 from typing import Any
 
@@ -31,7 +32,9 @@ class Formula:
     def of(value: Any) -> Formula:
         if isinstance(value, Formula):
             return value
-        return Formula(repr(float(value)).removesuffix(".0").upper(), 3 if value >= 0 else 1)
+        if not isfinite(value):  # as for a mean that does not exist
+            return Formula("NA()")
+        return Formula(f"{value:.15G}", 3 if value >= 0 else 1)
 
     def within(self, binding: int) -> str:
         return self.text if self.binding >= binding else f"({self.text})"

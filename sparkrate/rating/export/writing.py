@@ -60,7 +60,7 @@ def as_html(tables: RatingTables) -> str:
         kept = [n for n, title in enumerate(table.titles) if title not in edges]
         rows = [[row[n] for n in kept] for row in table.rows]
         columns = [
-            (table.titles[n], ",.5g" if any(isinstance(r[n], float) for r in table.rows) else "")
+            (table.titles[n], ",.4f" if any(isinstance(r[n], float) for r in table.rows) else "")
             for n in kept
         ]
         grids.append(Grid("", columns, rows, most=15))
