@@ -23,7 +23,7 @@ SERIES = (BLUE, ORANGE, "#2a9d8f", "#8e5ea2", "#b23a48", GREY)
 WIDE, HALF = 7.4, 3.7  # inches
 MOST_LABELS = 40
 _LETTER = 0.068  # the width of one, in inches
-_LEFT, _TOP, _BOTTOM = 0.68, 0.56, 0.46
+_LEFT, _TOP, _BOTTOM = 0.72, 0.56, 0.46
 _STYLE: dict[Any, Any] = {
     "font.size": 8.5,
     "text.parse_math": False,
@@ -82,7 +82,7 @@ class Canvas:
         self._extra: list[Any] = []
         self.axes.grid(axis="y")
         for axis in (self.axes.xaxis, self.axes.yaxis):
-            axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
+            axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]))
             axis.set_major_formatter(lambda value, _: number(value))
 
     def describe(self, title: str, across: str, up: str) -> None:
@@ -151,7 +151,7 @@ class Canvas:
                 (_LEFT / self._width, self._bottom / whole, inner, self.height / whole)
             )
         self.axes.yaxis.set_label_coords(-0.55 / (inner * self._width), 0.5)
-        left = 0.02 / self._width
+        left = 0.03 / self._width
         self.figure.text(left, 1 - 0.17 / whole, self._title, weight="bold", size=9)
         if handles:
             self.figure.legend(

@@ -5,6 +5,7 @@ Their cells run in this process, which spares each a start of Spark.
 
 import ast
 import json
+import shutil
 
 import pytest
 
@@ -14,7 +15,6 @@ from tests.support import ROOT, SHARED
 @pytest.fixture
 def execute(spark, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("SPARKRATE_DATA", str(SHARED / "data"))
 
     def run(name):
         notebook, names = json.loads((ROOT / "notebooks" / f"{name}.ipynb").read_text()), {}
@@ -45,12 +45,16 @@ def test_experience_rating(execute):
     assert list(found.with_history) == pytest.approx(list(found.truth), rel=0.1)
 
 
-def test_the_papers(execute):
+def test_the_papers(execute, tmp_path, monkeypatch):
+    """With a stand-in for the Swedish cells, since all 2,182 take long."""
+    monkeypatch.setenv("SPARKRATE_DATA", str(tmp_path))
+    if is_public := (motorcycles := SHARED / "data" / "motorcycle.csv.gz").exists():
+        shutil.copy(motorcycles, tmp_path)
     names = execute("papers")
     slides = names["scale"].drop(3)  # which they misprint
     assert list(slides.relativity) == pytest.approx(list(slides.slides), abs=0.003)
     assert names["intervals"].coverage.between(0.8, 1).all()
-    if names["is_public"]:
+    if is_public:
         assert (names["counts"].ours - names["counts"].paper).abs().max() < 0.05
         base = names["sizes"].iloc[0]
         for model in ("gamma", "quantile"):

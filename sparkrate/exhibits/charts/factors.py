@@ -153,7 +153,7 @@ def draw_intervals(canvas: Canvas, rows: pd.DataFrame, label: str) -> np.ndarray
         axes.plot(places, rows["fitted"], color=BLUE, label=label, zorder=3)
         return places
     places = canvas.levels(list(rows["level"]))
-    axes.vlines(places, lower, upper, color=BLUE, alpha=0.3, lw=5)
+    axes.vlines(places, lower, upper, color=BLUE, alpha=0.3, lw=8 if len(rows) <= 20 else 5)
     axes.plot(places, rows["fitted"], "o", color=BLUE, ms=5, label=label, zorder=3)
     return places
 

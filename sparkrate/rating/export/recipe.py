@@ -215,6 +215,8 @@ def _centred(rates: Rates, part: str, book: RateBook) -> tuple[float, list[tuple
             assert factor.values is not None
             base = np.array([factor.values[factor.base]], float)
             shift = float(coefficients @ term.curves[0].columns(base)[:, 0])
-            intercept, coefficients = intercept + shift, coefficients - shift  # as they add up to 1
+            # The splines add up to 1. A last column, for missing values, comes on top of them.
+            is_spline = np.arange(term.size) < term.curves[0].splines
+            intercept, coefficients = intercept + shift, coefficients - shift * is_spline
         terms.append((term, coefficients))
     return intercept, terms
