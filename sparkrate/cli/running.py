@@ -38,6 +38,15 @@ def score(
         str | None,
         typer.Option(metavar="SOURCE", help="A file, folder, glob, URI or table:NAME to score."),
     ] = None,
+    history: Annotated[
+        str | None,
+        typer.Option(
+            metavar="SOURCE", help="Past periods, for experience rating. Default: the spec's."
+        ),
+    ] = None,
+    claims: Annotated[
+        str | None, typer.Option(metavar="SOURCE", help="The history's claims, if they are apart.")
+    ] = None,
     run: Annotated[
         str | None,
         typer.Option(
@@ -50,17 +59,19 @@ def score(
     settings: Settings = None,
 ) -> None:
     """Rate policies with a stored tariff."""
-    from sparkrate.report.operations import print_drift
     from sparkrate.report.summary import print_run
-    from sparkrate.report.terminal import Page
-    from sparkrate.store.runs import contents
 
     with showing_progress():
         scored = sparkrate.score(
-            spec, policies=policies, run_id=run, publish_as=run_id, overrides=overrides_of(settings)
+            spec,
+            policies=policies,
+            history=history,
+            claims=claims,
+            run_id=run,
+            publish_as=run_id,
+            overrides=overrides_of(settings),
         )
     print_run(scored)
-    print_drift(Page(), contents(scored).summary["drift"])
 
 
 @commands.command()

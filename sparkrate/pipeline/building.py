@@ -118,9 +118,7 @@ class _Work:
         self.summary |= {"classes": describe_classes(bins, cuts), "class_method": rules.method}
         if len(cuts) + 1 < rules.count:
             rates = counted(len(cuts) + 1, "distinct frequency", "distinct frequencies")
-            self.warnings.append(
-                f"risk_classes: with only {rates}, there are as many classes."
-            )
+            self.warnings.append(f"risk_classes: with only {rates}, there are as many classes.")
 
     def work_out_scale(self) -> None:
         assert self.inputs.spec.bonus_malus is not None

@@ -10,13 +10,13 @@ from typing import Any
 from sparkrate.engine.feasibility import check_sizes, usable_folds
 from sparkrate.engine.pooling import pooling_warnings
 from sparkrate.errors import InputError
+from sparkrate.pipeline.fitting import workspace_for
 from sparkrate.pipeline.survey import all_problems
 from sparkrate.portfolio.inputs import Inputs
 from sparkrate.portfolio.ledger import Ledger
 from sparkrate.portfolio.levels import Factor
 from sparkrate.portfolio.reading import read_portfolio
 from sparkrate.progress import Stages
-from sparkrate.runtime.dataset import Workspace
 from sparkrate.spec.load import SpecSource, read_entries, validated
 from sparkrate.spec.model import Spec
 
@@ -62,7 +62,7 @@ def _as_list(messages: list[str]) -> str:
 
 
 def _findings(loaded: Spec, policies: Any, claims: Any) -> Findings:
-    workspace = Workspace()
+    workspace = workspace_for(loaded)
     inputs = Inputs(loaded, policies, claims)
     with workspace.cleanup, Stages()("Reading the portfolio"):
         portfolio = read_portfolio(inputs, workspace)

@@ -74,6 +74,14 @@ class Experience:
         return self.tariff._bonus_malus is not None and bool(self.rows.options.id)
 
     @property
+    def is_a_priori(self) -> bool:
+        return not (
+            self.has_scale
+            or self.tariff._rating.own_effects
+            or self.tariff._rating.takes_experience
+        )
+
+    @property
     def outputs(self) -> list[str]:
         return [*self.tariff._rating.outputs, *SCALE_COLUMNS * self.has_scale]
 

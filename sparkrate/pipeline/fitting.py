@@ -35,13 +35,17 @@ def fit(
         return _fit(loaded, policies, claims, publish_as)
 
 
+def workspace_for(spec: Spec) -> Workspace:
+    scratch = spec.engine.scratch or spec.output.schema_
+    return Workspace(may_cache=spec.engine.cache, scratch_schema=scratch)
+
+
 def _fit(spec: Spec, policies: Any, claims: Any, run_id: str | None) -> Run:
     tables = Tables(spec.output)
     draft, inputs = Draft(tables, spec, "fit", run_id), Inputs(spec, policies, claims)
     tables.prepare()
     published(tables)  # refuses an output that has a newer format
-    scratch = spec.engine.scratch or spec.output.schema_
-    workspace = Workspace(may_cache=spec.engine.cache, scratch_schema=scratch)
+    workspace = workspace_for(spec)
     with workspace.cleanup, draft.writing():
         built = build(inputs, workspace, draft.stages)
         with draft.stages("Writing the tables"):

@@ -39,6 +39,8 @@ class Probe:
     def __init__(self, rating: Rating, source: Source, has_exposure: bool) -> None:
         self._factors, self._has_exposure = rating.factors, has_exposure
         self._means = [name for name in MEANS if name in rating.outputs]
+        if not rating.rates_of("frequency"):
+            self._means.remove("frequency")
         levels = max((len(factor.levels) for factor in self._factors), default=0)
         wanted = min(max(SAMPLE_ROWS, ROWS_PER_LEVEL * levels), MOST_SAMPLE_ROWS)
         self._share = wanted / max(_rows_in(source), 1)

@@ -7,13 +7,18 @@ from typing import TYPE_CHECKING, Any
 
 from sparkrate.errors import InputError, counted
 from sparkrate.naming import column_names
+from sparkrate.pipeline.direct_scoring import DirectScoring
 from sparkrate.pipeline.drift import DRIFT_SCHEMA, Baseline
+from sparkrate.pipeline.experience import Experience
+from sparkrate.pipeline.fitting import workspace_for
 from sparkrate.pipeline.profile import Probe
 from sparkrate.portfolio.ledger import Ledger, Totals
 from sparkrate.portfolio.policies import PolicyRows
 from sparkrate.portfolio.rejects import REASON, REJECTS_COLUMNS, rejects_table, too_many_rejects
 from sparkrate.rating.scoring import IRREGULAR, UNREADABLE, Rating, unseen_error, unseen_reason
 from sparkrate.runtime.credentials import hiding_credentials
+from sparkrate.runtime.dataset import Workspace
+from sparkrate.runtime.session import on_one_machine
 from sparkrate.spec.load import SpecSource, load_spec
 from sparkrate.spec.model import Spec
 from sparkrate.store.delta import Tables
@@ -24,7 +29,7 @@ from sparkrate.store.runs import Contents, Run, contents, find_run, latest_id, p
 if TYPE_CHECKING:
     from pyspark.sql import Column, DataFrame
 
-# With those that premiums will need, so that no id column has to change its name then.
+# Reserved whatever the tariff has, so that no id column changes its name with a refit.
 _SCORE_COLUMNS = (
     *("exposure", "frequency", "risk_class", "bonus_malus_factor"),
     *("severity", "risk_premium", "premium"),
@@ -35,6 +40,8 @@ def score(
     spec: SpecSource,
     *,
     policies: Any = None,
+    history: Any = None,
+    claims: Any = None,
     run_id: str | None = None,
     publish_as: str | None = None,
     overrides: Mapping[str, Any] | None = None,
@@ -42,10 +49,11 @@ def score(
     """Scores the spec's policies, or the given ones.
 
     The tariff is that of `run_id`, or else the promoted one, or else the latest.
+    `history`, with its `claims`, takes the place of the spec's own for experience rating.
     `publish_as` is this run's own id, and a retry with the same one replaces its own output.
     """
     loaded = load_spec(spec, overrides)
-    with hiding_credentials(loaded.model_dump_json(indent=1), policies):
+    with hiding_credentials(loaded.model_dump_json(indent=1), policies, history, claims):
         tables = Tables(loaded.output)
         draft = Draft(tables, loaded, "score", publish_as)
         rows = PolicyRows(loaded.policies, policies)
@@ -54,8 +62,12 @@ def score(
             fitted.tariff  # noqa: B018
         tables.prepare()
         draft.tariff_run_id = fitted.record["run_id"]
-        with draft.writing():
-            return _score(loaded, rows, fitted, draft)
+        experience, workspace = (
+            Experience.of(loaded, fitted, rows, history, claims),
+            workspace_for(loaded),
+        )
+        with workspace.cleanup, draft.writing():
+            return _score(loaded, experience, fitted, draft, workspace)
 
 
 def _fit_to_score_with(tables: Tables, name: str, run_id: str | None) -> Contents:
@@ -68,69 +80,91 @@ def _fit_to_score_with(tables: Tables, name: str, run_id: str | None) -> Content
     return found
 
 
-def _score(spec: Spec, rows: PolicyRows, fitted: Contents, draft: Draft) -> Run:
-    from pyspark.sql import Observation
-    from pyspark.sql import functions as F
-
-    tariff, unseen_levels = fitted.tariff, spec.scoring.unseen_levels
-    rating, parser, ids = tariff._rating, rows.parser, rows.id_columns()
-    baseline = Baseline.of(fitted, rating, spec.scoring.drift)
-    exposure, warnings = _exposure(rows)
-
-    def rate(frame: DataFrame) -> DataFrame:
-        return rating.rate(frame.withColumn("exposure", exposure), parser, unseen_levels)
-
-    rated = rate(rows.source.frame)
+def _score(
+    spec: Spec, experience: Experience, fitted: Contents, draft: Draft, workspace: Workspace
+) -> Run:
+    rows, rating, unseen_levels = experience.rows, fitted.tariff._rating, spec.scoring.unseen_levels
+    baseline, absent = Baseline.of(fitted, rating, spec.scoring.drift), _absent_exposure(rows)
+    names = column_names(
+        (c.name for c in rows.id_columns()), (*_SCORE_COLUMNS, *experience.outputs)
+    )
     draft.leave_empty("rejects", REJECTS_COLUMNS)
     draft.leave_empty("drift", DRIFT_SCHEMA.names)
+
+    def rate(frame: DataFrame) -> DataFrame:
+        from pyspark.sql import functions as F
+
+        exposure = F.lit(None).cast("double") if absent else rows.exposure()
+        return rating.rate(frame.withColumn("exposure", exposure), rows.parser, unseen_levels)
+
     with draft.stages("Scoring"):
-        probe = Probe(rating, rows.source, has_exposure=not warnings)
-        names = column_names((c.name for c in ids), (*_SCORE_COLUMNS, *rating.outputs))
-        keys = [parser.key(column).alias(f"key{place}") for place, column in enumerate(ids)]
-        # Spark would hand every column that it is given to `observe`, needed or not.
-        narrow = rating.with_experience(rated, parser, tariff._effects).select(
-            *keys, "exposure", *rating.outputs, REASON, IRREGULAR, *probe.columns()
-        )
-        observation, measures = Observation(), [*_measures(), *probe.measures()]
-        kept = narrow.observe(observation, *measures).where(F.col(REASON).isNull())
-        shown = (F.col(f"key{place}").alias(name) for place, name in enumerate(names))
-        scores = kept.select(*shown, "exposure", *rating.outputs)
-        fitted.tables.create("scores", scores)
-        draft.write({"scores": scores})
-        found, passes = observation.get, 1
-        if not found:  # Spark Connect may not bring back what a write observed
-            found, passes = narrow.agg(*measures).collect()[0].asDict(), 2
+        direct = DirectScoring(rating, rows, names, has_exposure=not absent)
+        is_local = spec.engine.mode != "distributed" and on_one_machine()
+        if is_local and experience.is_a_priori and direct.write(draft):
+            found, profile, passes, mode = direct.totals, direct.profile, 1, "driver"
+        else:
+            probe, mode = Probe(rating, rows.source, has_exposure=not absent), "distributed"
+            rated = experience.added_to(rate(rows.source.frame), workspace)
+            found, passes = _write_with_spark(rated, experience, names, probe, fitted.tables, draft)
+            profile = probe.profile(found)
     if not found["rows"]:
         raise InputError(f"{rows.source.label} has no rows.")
     read = Totals(found["rows"], found["exposure"] or 0.0)
-    ledger, unseen = Ledger(read, read), dict.fromkeys(rating.unseen(), 0)
-    if found["irregular"]:
+    ledger, unseen = Ledger(read, read), {factor.name: 0 for factor in rating.factors}
+    if found.get("irregular"):
         with draft.stages("Accounting for the rejects"):
-            ledger, unseen = _account(read, rating, rated)
+            ledger, unseen = _account(read, rating, rate(rows.source.frame))
             if ledger.reasons:
                 located = rate(rows.source.located)
                 draft.write({"rejects": _rejects(spec, ledger, rating, located, rows)})
-    drift = baseline.compare(probe.profile(found), unseen, found["rows"])
+    drift = baseline.compare(profile, unseen, found["rows"])
     draft.write({"drift": drift.table()})
-    mean = found["frequency"] / ledger.used.rows if ledger.used.rows else None
+    mean = found["frequency"] / ledger.used.rows if found["frequency"] else None
+    warnings = [*rows.source.warnings, *absent, *experience.warnings]
     return draft.publish(
         ledger,
-        [rows.source],
+        [rows.source, *experience.sources],
         {"mean_frequency": mean, "unseen": unseen, "drift": drift.summary()},
-        model=tariff.model,
+        model=fitted.tariff.model,
         warnings=warnings + _unseen_warnings(unseen, rating, unseen_levels) + drift.warnings(),
-        passes=passes + bool(found["irregular"]) + bool(ledger.reasons),
+        mode=mode,
+        passes=passes + bool(found.get("irregular")) + bool(ledger.reasons),
     )
 
 
-def _exposure(rows: PolicyRows) -> tuple[Column, list[str]]:
-    """A rate is per year, so quotes that have no exposure yet can be scored all the same."""
+def _write_with_spark(
+    rated: DataFrame,
+    experience: Experience,
+    names: list[str],
+    probe: Probe,
+    tables: Tables,
+    draft: Draft,
+) -> tuple[dict[str, Any], int]:
+    """Returns the measures, and the scans that it took."""
+    from pyspark.sql import Observation
     from pyspark.sql import functions as F
 
-    if absent := [name for name in rows.exposure_names() if rows.source.find(name) is None]:
-        warning = f'{rows.source.label} has no column "{absent[0]}", so exposure is left empty.'
-        return F.lit(None).cast("double"), [warning]
-    return rows.exposure(), []
+    rows, figures = experience.rows, ["exposure", *experience.outputs]
+    keys = [rows.parser.key(each).alias(f"key{i}") for i, each in enumerate(rows.id_columns())]
+    # Spark would hand every column that it is given to `observe`, needed or not.
+    narrow = rated.select(*keys, *figures, REASON, IRREGULAR, *probe.columns())
+    observation, measures = Observation(), [*_measures(), *probe.measures()]
+    kept = narrow.observe(observation, *measures).where(F.col(REASON).isNull())
+    scores = kept.select(*(F.col(f"key{i}").alias(name) for i, name in enumerate(names)), *figures)
+    tables.create("scores", scores)
+    draft.write({"scores": scores})
+    if found := observation.get:
+        return found, 1
+    return narrow.agg(*measures).collect()[0].asDict(), 2  # Spark Connect may bring none back
+
+
+def _absent_exposure(rows: PolicyRows) -> list[str]:
+    """A rate is per year, so quotes that have no exposure yet can be scored all the same."""
+    absent = [name for name in rows.exposure_names() if rows.source.find(name) is None]
+    return [
+        f'{rows.source.label} has no column "{name}", so exposure is left empty.'
+        for name in absent[:1]
+    ]
 
 
 def _years() -> Column:
@@ -185,7 +219,7 @@ def _unseen_warnings(unseen: Mapping[str, int], rating: Rating, unseen_levels: s
     warnings = []
     for factor in rating.factors:
         outcome = "rejected"
-        if factor.name == rating.rates.random:
+        if factor.name in rating.random_factors:
             outcome = "given an effect of 1"
         elif unseen_levels == "base":
             outcome = f'rated as the base level, "{factor.levels[factor.base]}"'

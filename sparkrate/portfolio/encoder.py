@@ -134,7 +134,7 @@ class _Encoder:
         if encoding.folds:
             codes[FOLD] = folds_of(keys[POLICY], encoding.folds, encoding.seed)
         values |= {name: keys[name] for name in encoding.keys}
-        values |= {name: _exact(table[column]) for name, column in encoding.extras.items()}
+        values |= {name: exact_numbers(table[column]) for name, column in encoding.extras.items()}
         for key in encoding.flagged:
             values[missing_flag(key)] = anonymous_rows([_whole(table[c]) for c in wanted[key]])
         block = Block(codes, values)
@@ -176,13 +176,13 @@ class _Encoder:
 
     def _codes(self, name: str, column: pa.ChunkedArray) -> Integers:
         if name in self.encoding.cuts:
-            spellings, local = _bands(column, self.encoding.cuts[name])
+            spellings, local = bands(column, self.encoding.cuts[name])
         else:
             coded = _whole(column.dictionary_encode())
             if len(coded.dictionary) > MOST_LEVELS:
                 self.found.crowded |= {name}
                 return np.zeros(len(column), np.uint8)
-            spellings, local = _categories(coded)
+            spellings, local = categories(coded)
         known = self.codes.setdefault(name, {})
         table = [known.setdefault(spelling, len(known)) for spelling in spellings]
         if len(known) > MOST_LEVELS:
@@ -200,7 +200,7 @@ def _numbers(column: pa.ChunkedArray) -> NDArray:
     return column.cast(pa.float64(), safe=False).to_numpy()
 
 
-def _exact(column: pa.ChunkedArray) -> NDArray:
+def exact_numbers(column: pa.ChunkedArray) -> NDArray:
     """Through text, a 32-bit 0.7 is still 0.7, as it is when scoring."""
     return _numbers(column.cast(pa.string()) if pa.types.is_float32(column.type) else column)
 
@@ -221,7 +221,7 @@ def _single_claims(lists: pa.Array, types: Sequence[str]) -> dict[str, NDArray]:
     }
 
 
-def _bands(column: pa.ChunkedArray, cuts: Sequence[float]) -> tuple[list[str], Integers]:
+def bands(column: pa.ChunkedArray, cuts: Sequence[float]) -> tuple[list[str], Integers]:
     # NumPy compares 32-bit floats as such, so that their 0.7 is not below a cut at 0.7.
     numbers = column.to_numpy() if pa.types.is_float32(column.type) else _numbers(column)
     spellings = band_labels(cuts)
@@ -234,7 +234,7 @@ def _bands(column: pa.ChunkedArray, cuts: Sequence[float]) -> tuple[list[str], I
     return spellings, band
 
 
-def _categories(coded: pa.DictionaryArray) -> tuple[list[str], Integers]:
+def categories(coded: pa.DictionaryArray) -> tuple[list[str], Integers]:
     values, indices = coded.dictionary, coded.indices
     # Through NumPy, a 32-bit 0.1 is still spelled 0.1.
     is_float = pa.types.is_floating(values.type)

@@ -59,6 +59,21 @@ def folds_of(keys: Keys, folds: int, seed: int) -> Integers:
     return bits.astype(np.uint8)
 
 
+def key_texts(column: pa.Array) -> pa.Array:
+    """As Parser.key gives them."""
+    if pa.types.is_integer(column.type):
+        return column.cast(pa.string())
+    text = _tidied(column)
+    return pc.if_else(pc.equal(text, ""), None, text)
+
+
+def _tidied(column: pa.Array) -> pa.Array:
+    text = pc.utf8_trim(column.cast(pa.string()).fill_null(""), BLANKS)
+    if pc.any(pc.ends_with(text, ".0")).as_py():
+        text = pc.replace_substring_regex(text, r"^([0-9]+)\.0$", r"\1")
+    return text
+
+
 def _keys(column: pa.Array) -> tuple[Keys, NDArray[np.bool_]]:
     """As Parser.key has it, 17, "17" and " 17.0" are one identifier."""
     if pa.types.is_dictionary(column.type):
@@ -68,9 +83,7 @@ def _keys(column: pa.Array) -> tuple[Keys, NDArray[np.bool_]]:
         missing = column.is_null().to_numpy(zero_copy_only=False)
         return mix(numbers.astype(np.int64, copy=False).view(np.uint64)), missing
 
-    text = pc.utf8_trim(column.cast(pa.string()).fill_null(""), BLANKS)
-    if pc.any(pc.ends_with(text, ".0")).as_py():
-        text = pc.replace_substring_regex(text, r"^([0-9]+)\.0$", r"\1")
+    text = _tidied(column)
     offsets = np.frombuffer(text.buffers()[1], np.int32, len(text) + 1, 4 * text.offset)
     lengths = np.diff(offsets)
     data = np.frombuffer(text.buffers()[2] or b"", np.uint8)

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 Role = Literal["number", "level", "key"]
 
 # What the encoder takes as it is stored. Anything else, Spark parses first.
-_PLAIN_KINDS: dict[Role, tuple[Kind, ...]] = {
+PLAIN_KINDS: dict[Role, tuple[Kind, ...]] = {
     "number": ("integer", "float"),
     "level": ("text", "integer", "float", "boolean"),
     "key": ("text", "integer"),
@@ -149,7 +149,7 @@ class Inputs:
         """The source's pieces, if Arrow can hand them to the encoder as they are."""
         plain = (
             set(selection.encoding.numbers) <= selection.columns.keys()
-            and all(each.kind in _PLAIN_KINDS[role] for each, role in selection.columns.values())
+            and all(each.kind in PLAIN_KINDS[role] for each, role in selection.columns.values())
             and not (self.spec.policies.missing or self.spec.premium.cohort)
         )
         return self.source.pieces if plain else None

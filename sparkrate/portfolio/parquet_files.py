@@ -11,7 +11,7 @@ from sparkrate.errors import InputError
 from sparkrate.portfolio.files import DataFile, display, fingerprint, for_spark, is_local
 from sparkrate.portfolio.row_groups import plan_pieces
 from sparkrate.portfolio.source import Source, SourceColumn, arrow_columns, source_of_frame
-from sparkrate.runtime.session import NANOSECONDS_SETTING, running_session, spark_session
+from sparkrate.runtime.session import NANOSECONDS_SETTING, running_session, setting, spark_session
 
 
 def open_parquet(address: str, files: list[DataFile]) -> Source:
@@ -23,7 +23,7 @@ def open_parquet(address: str, files: list[DataFile]) -> Source:
     pieces = plan.pieces if plan and not in_folders else None
     nanoseconds = plan.nanoseconds if plan else []
     session = running_session()
-    unreadable = nanoseconds if session and session.conf.get(NANOSECONDS_SETTING) != "true" else []
+    unreadable = nanoseconds if session and setting(NANOSECONDS_SETTING) != "true" else []
 
     def marked(columns: list[SourceColumn]) -> list[SourceColumn]:
         return [replace(c, kind="other") if c.name in unreadable else c for c in columns]

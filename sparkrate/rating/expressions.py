@@ -53,6 +53,7 @@ def spark_maths() -> SimpleNamespace:
         maximum=lambda left, right: F.when(left < right, right).otherwise(left),
         where=lambda holds, yes, no: F.when(holds, yes).otherwise(no),
         floor=lambda x: F.floor(x).cast("double"),
+        divide=F.try_divide,
         lgamma=lgamma,
     )
 

@@ -22,7 +22,6 @@ from sparkrate.rating.smoothing import smoothed_rates
 from sparkrate.spec.model import Spec
 from sparkrate.spec.premium import COHORT
 from sparkrate.stats.block import Block, Floats
-from sparkrate.stats.families.base import NUMPY
 from sparkrate.tabular import TEXT, WHOLE, numbers, ratio, table_of
 
 PREMIUM_STEPS = {"position": WHOLE, "step": TEXT, **numbers("amount", "premium")}
@@ -109,10 +108,8 @@ def _steps(
     assert pricing is not None
 
     def totals(block: Block) -> Floats:
-        risk = rating.risk_premium(block)
-        gross = pricing.smoothed.mean(block) if pricing.smoothed else risk
-        rest = pricing.steps(gross, rating.frequency(block) if pricing.per_claim else None, NUMPY)
-        return np.array([risk, gross, *rest.values()]) @ block.values["exposure"]
+        figures = rating.figures_of(block)
+        return np.array([figures[name] for name in STEPS]) @ block.values["exposure"]
 
     found = dict(zip(STEPS, portfolio.blocks.sum(totals), strict=True))
     balanced = [each["modelled_cost"] * each["balance"] for each in loadings]

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import operator
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, Self
 
 from sparkrate.portfolio.levels import Factor
@@ -50,19 +51,19 @@ class RateBook:
     @cached_property
     def factors(self) -> list[Factor]:
         """Those that a policy needs, to be scored."""
-        used = {name for each in self._all_rates for name in each.factors}
+        used = {name for each in self.all_rates for name in each.factors}
         return [factor for factor in self.all_factors if factor.name in used]
 
     @cached_property
     def random_factors(self) -> set[str]:
         """Those for which an unseen level is simply an effect of 1."""
         fixed = {
-            name for each in self._all_rates for name in each.factors if name not in each.random
+            name for each in self.all_rates for name in each.factors if name not in each.random
         }
         return {factor.name for factor in self.factors} - fixed
 
     @property
-    def _all_rates(self) -> list[Rates]:
+    def all_rates(self) -> list[Rates]:
         smoothed = [self.pricing.smoothed] if self.pricing and self.pricing.smoothed else []
         return [each.rates for each in self.scored] + smoothed
 
@@ -97,23 +98,36 @@ class RateBook:
         """Expected claims per year, of all types."""
         return sum(rates.mean(block) for rates in self.rates_of("frequency"))  # type: ignore[return-value]
 
-    def risk_premium(self, block: Block) -> Floats:
-        assert self.pricing is not None
-        costs = modelled_costs(
-            self.scored, lambda rates: rates.mean(block), self.deductibles(block), NUMPY
+    def figures(
+        self, mean_of: Callable[[Rates], Any], deductible: Any, maths: Any
+    ) -> dict[str, Any]:
+        """From the models' means up to the gross premium, as arrays or as Spark columns."""
+        counts, sizes = (
+            [mean_of(each) for each in self.rates_of(s)] for s in ("frequency", "severity")
         )
-        return self.pricing.risk_premium(dict(costs))
+        figures = {"frequency": reduce(operator.add, counts)} if counts else {}
+        if self.pricing is None:
+            return figures | ({"severity": sizes[0]} if sizes else {})
+        costs = dict(modelled_costs(self.scored, mean_of, deductible, maths))
+        figures["risk_premium"] = risk = self.pricing.risk_premium(costs)
+        figures["gross_premium"] = mean_of(self.pricing.smoothed) if self.pricing.smoothed else risk
+        if sizes:
+            modelled = reduce(operator.add, costs.values())
+            figures["modelled_severity"] = maths.divide(modelled, figures["frequency"])
+            figures["severity"] = maths.divide(risk, figures["frequency"])
+        return figures
 
-    def premium(self, block: Block) -> Floats:
-        """A priori."""
-        pricing = self.pricing
-        assert pricing is not None
-        gross = pricing.smoothed.mean(block) if pricing.smoothed else self.risk_premium(block)
-        frequency = self.frequency(block) if pricing.per_claim else None
-        return pricing.steps(gross, frequency, NUMPY)["premium"]
+    def figures_of(self, block: Block) -> dict[str, Floats]:
+        """And on to the a priori premium."""
+        figures = self.figures(lambda rates: rates.mean(block), self.deductibles(block), NUMPY)
+        if self.pricing is not None:
+            figures |= self.pricing.steps(figures["gross_premium"], figures.get("frequency"), NUMPY)
+        return figures
 
     def deductibles(self, block: Block) -> Any:
-        return block.values["deductible"] if isinstance(self.deductible, str) else self.deductible
+        return (
+            block.values.get("deductible") if isinstance(self.deductible, str) else self.deductible
+        )
 
     def as_json(self) -> dict[str, Any]:
         return {

@@ -16,9 +16,7 @@ from sparkrate.portfolio.rejects import REASON, first_reason
 from sparkrate.rating.expressions import RowLevels, mean_of, spark_maths
 from sparkrate.rating.hierarchy import node_level
 from sparkrate.rating.lookup import code_name, with_codes
-from sparkrate.rating.pricing import modelled_costs
 from sparkrate.rating.rate_book import OwnEffect, RateBook
-from sparkrate.stats.rates import Rates
 
 if TYPE_CHECKING:
     from pyspark.sql import Column, DataFrame
@@ -29,10 +27,6 @@ IRREGULAR = "irregular"  # a column: whether the row is rejected, or has an unse
 
 class Rating(RateBook):
     """Turns rows into frequencies, classes and premiums."""
-
-    @property
-    def rates(self) -> Rates:
-        return self.components[0].rates
 
     def unseen(self) -> dict[str, Column]:
         """By factor, whether a row of `rate` has a level that the fit did not see."""
@@ -62,10 +56,8 @@ class Rating(RateBook):
         if isinstance(self.deductible, str) and deductible is not None:
             rules["missing or negative deductible"] = ~F.coalesce(deductible >= 0, F.lit(False))
 
-        names = {id(each.rates): f"mean{number}" for number, each in enumerate(self.scored)}
-        means = {names[id(each.rates)]: mean_of(each.rates, row) for each in self.scored}
-        if self.pricing and self.pricing.smoothed:
-            means["smoothed"] = mean_of(self.pricing.smoothed, row)
+        names = {id(rates): f"mean{number}" for number, rates in enumerate(self.all_rates)}
+        means = {names[id(rates)]: mean_of(rates, row) for rates in self.all_rates}
         if self._may_fail:
             sound = (F.coalesce(F.col(name) < inf, F.lit(False)) for name in means)
             rules["no finite price"] = ~reduce(operator.and_, sound)
@@ -74,7 +66,8 @@ class Rating(RateBook):
             frame.withColumns(means).withColumn(REASON, reason),
             F.col(REASON).isNotNull(),
         )
-        figures = self._figures(lambda rates: F.col(names[id(rates)]), deductible)
+        figures = {"frequency": F.lit(None).cast("double")}
+        figures |= self.figures(lambda rates: F.col(names[id(rates)]), deductible, spark_maths())
         frame = frame.withColumns(
             {name: F.when(~rejected, column) for name, column in figures.items()}
             | {IRREGULAR: reduce(operator.or_, self.unseen().values(), rejected)}
@@ -119,27 +112,6 @@ class Rating(RateBook):
             if wanted
             else None
         )
-
-    def _figures(self, mean: Callable[[Rates], Column], deductible: Any) -> dict[str, Column]:
-        from pyspark.sql import functions as F
-
-        counts, sizes = (
-            [mean(each) for each in self.rates_of(s)] for s in ("frequency", "severity")
-        )
-        figures = {
-            "frequency": reduce(operator.add, counts) if counts else F.lit(None).cast("double")
-        }
-        if self.pricing is None:
-            return figures | ({"severity": sizes[0]} if sizes else {})
-        costs = dict(modelled_costs(self.scored, mean, deductible, spark_maths()))
-        figures["risk_premium"] = risk = self.pricing.risk_premium(costs)
-        figures["gross_premium"] = F.col("smoothed") if self.pricing.smoothed else risk
-        if sizes:
-            figures["modelled_severity"] = F.try_divide(
-                reduce(operator.add, costs.values()), figures["frequency"]
-            )
-            figures["severity"] = F.try_divide(risk, figures["frequency"])
-        return figures
 
     def _with_premium(self, frame: DataFrame, factor: Column | None) -> DataFrame:
         from pyspark.sql import functions as F
@@ -195,8 +167,7 @@ def with_effects(
 
     frame = frame.withColumn(name, F.lit(1.0))
     for effect in wanted:
-        own = stored.where(F.col("model") == effect.model)
-        own = own.where(F.col("group") == effect.group) if "group" in stored.columns else own
+        own = stored.where((F.col("model") == effect.model) & (F.col("group") == effect.group))
         own = own.select(F.col("level").alias("_level"), F.col("effect").alias("_effect"))
         frame = frame.join(own, group_level(effect, parser) == F.col("_level"), "left")
         frame = frame.withColumn(name, F.col(name) * F.coalesce("_effect", F.lit(1.0))).drop(

@@ -86,6 +86,6 @@ def _discounted(block: Block, rating: Rating, unit: float) -> Block:
     exposure = block.values["exposure"]
     values = {
         "exposure": exposure * (1 - block.values.get("no_claims_discount", 0.0)),
-        "claim_count": exposure * rating.risk_premium(block) / unit,
+        "claim_count": exposure * rating.figures_of(block)["risk_premium"] / unit,
     }
     return Block(block.codes, values | block.numbers)

@@ -10,6 +10,7 @@ from sparkrate.exhibits import grids
 from sparkrate.exhibits.standings import contests_of
 from sparkrate.portfolio.ledger import Ledger
 from sparkrate.portfolio.levels import Factor
+from sparkrate.report.operations import print_drift
 from sparkrate.report.scales import show_scales
 from sparkrate.report.terminal import Page
 from sparkrate.store.runs import Run, contents
@@ -38,6 +39,7 @@ def print_run(run: Run) -> None:
         rows = counted(record["rows_used"], "row")
         mean = summary["mean_frequency"]
         page.line(f"  {rows} scored" + (f", at a mean frequency of {mean:.4g}" if mean else ""))
+    print_drift(page, summary.get("drift", []))
     page.warnings(run.warnings)
     page.heading("Tables", f"  in {contents(run).tables.label}")
     page.paragraph(", ".join(sorted(run.table_names)))

@@ -87,6 +87,13 @@ def setting(key: str) -> str | None:
         return None
 
 
+def starts_its_own() -> bool:
+    """Whether `spark_session` would start a local Spark, which comes with Delta."""
+    machine.require_spark()
+    is_provided = _submitted() or {"SPARK_REMOTE", "DATABRICKS_RUNTIME_VERSION"} & set(os.environ)
+    return running_session() is None and not is_provided
+
+
 def on_one_machine() -> bool:
     """Whether Spark's executors, if they were used, would share the driver's cores."""
     session = running_session()

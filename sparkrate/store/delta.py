@@ -15,9 +15,10 @@ import pyarrow as pa
 
 from sparkrate.errors import InputError, SparkrateError
 from sparkrate.portfolio.files import display, is_local
+from sparkrate.runtime import machine
 from sparkrate.runtime.catalog import ensure_schema, quoted, quoted_schema
 from sparkrate.runtime.credentials import redacted
-from sparkrate.runtime.session import frame_of, spark_session
+from sparkrate.runtime.session import frame_of, spark_session, starts_its_own
 from sparkrate.spec.operations import Output
 from sparkrate.store import local, locks
 
@@ -60,7 +61,10 @@ class Tables:
                 ) from None
             if not os.access(self._disk, os.W_OK):
                 raise InputError(f"output: this user cannot write to {self.label}. Name another.")
-        _require_delta()
+        if self._disk and local.is_available() and starts_its_own():
+            machine.find_java()  # Spark itself starts only if the run comes to need it
+        else:
+            _require_delta()
         for schema in {self._schema, self.views_schema} - {None}:
             ensure_schema(str(schema), "output")
 
@@ -138,7 +142,7 @@ class Tables:
 
     def write(
         self,
-        frames: Mapping[str, DataFrame | pa.Table],
+        frames: Mapping[str, DataFrame | pa.Table | local.Stream],
         run_id: str,
         replace: bool = False,
         guard: Callable[[], None] = lambda: None,
@@ -146,11 +150,13 @@ class Tables:
         """Adds the run's rows, or replaces them. `guard` may raise, before each commit is tried."""
         for_spark: dict[str, DataFrame] = {}
         for name, rows in frames.items():
-            if not isinstance(rows, pa.Table):
+            if not isinstance(rows, pa.Table | local.Stream):
                 for_spark[name] = rows
             elif not self._disk or not self._commit(
                 name, guard, local.write_rows, f"{self._disk}/{name}", rows, run_id, replace
             ):
+                if isinstance(rows, local.Stream):
+                    raise local.NeedsSpark
                 for_spark[name] = frame_of(rows).coalesce(1)
 
         def save(name: str) -> None:

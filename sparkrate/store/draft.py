@@ -24,6 +24,7 @@ from sparkrate.progress import Stages
 from sparkrate.runtime.credentials import redacted, redacted_entries
 from sparkrate.spec.model import Spec
 from sparkrate.store.delta import Tables
+from sparkrate.store.local import Stream
 from sparkrate.store.locks import Busy
 from sparkrate.store.promotions import promoted
 from sparkrate.store.runs import PROMOTED, RUNS_SCHEMA, Contents, Run
@@ -83,7 +84,7 @@ class Draft:
                     self._discard()
                 raise
 
-    def write(self, frames: Mapping[str, DataFrame | pa.Table]) -> None:
+    def write(self, frames: Mapping[str, DataFrame | pa.Table | Stream]) -> None:
         self._columns |= {name: list(frame.schema.names) for name, frame in frames.items()}
         self._note()
         self._written |= set(frames)
@@ -117,7 +118,7 @@ class Draft:
         ensure_views(self._tables, sorted(self._written))
         return Run(self._tables, {**record, "run_id": self.run_id})
 
-    def _write(self, frames: Mapping[str, DataFrame | pa.Table]) -> None:
+    def _write(self, frames: Mapping[str, DataFrame | pa.Table | Stream]) -> None:
         if self._may_be_retry:
             self._tables.write(frames, self.run_id, True, self._check_ownership)
         else:

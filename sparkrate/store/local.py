@@ -1,4 +1,4 @@
-"""Small Delta tables on this machine, read and written without Spark.
+"""Delta tables on this machine, read and written without Spark.
 
 Spark takes a quarter of a minute to start and open its first table, and over a second for each
 write. Every function here gives up, with None or False, on a table that needs Spark.
@@ -7,7 +7,8 @@ write. Every function here gives up, with None or False, on a table that needs S
 from __future__ import annotations
 
 import os
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -21,10 +22,23 @@ if TYPE_CHECKING:
 
 # Off, so that engines other than Spark can read the tables.
 PROPERTIES = {"delta.enableDeletionVectors": "false", "delta.columnMapping.mode": "none"}
+_BATCH_ROWS = 2**16
 _PLAIN = (
     *(pa.string(), pa.binary(), pa.bool_(), pa.date32(), pa.timestamp("us", "UTC")),
     *(pa.int8(), pa.int16(), pa.int32(), pa.int64(), pa.float32(), pa.float64()),
 )
+
+
+@dataclass(frozen=True)
+class Stream:
+    """Rows too many to hold at once. Only this module can write them."""
+
+    schema: pa.Schema
+    tables: Callable[[], Iterable[pa.Table]]
+
+
+class NeedsSpark(Exception):
+    """A stream cannot be written to this table."""
 
 
 def is_available() -> bool:
@@ -89,7 +103,7 @@ def vacuum(folder: str) -> bool:
     return True
 
 
-def write_rows(folder: str, rows: pa.Table, run_id: str, replace: bool = False) -> bool:
+def write_rows(folder: str, rows: pa.Table | Stream, run_id: str, replace: bool = False) -> bool:
     """Writes as Spark would: partitioned by run, and adding the columns that are new."""
     table = _open(folder)
     if not is_available() or (table is None and exists(folder)):
@@ -104,7 +118,11 @@ def write_rows(folder: str, rows: pa.Table, run_id: str, replace: bool = False) 
     from deltalake import write_deltalake
 
     schema = pa.schema(fields)
-    rows = rows.rename_columns(schema.names).cast(schema)
+    batches = (
+        batch.append_column("run_id", pa.repeat(run_id, len(batch)))
+        for each in (rows.tables() if isinstance(rows, Stream) else [rows])
+        for batch in each.rename_columns(schema.names).cast(schema).to_batches(_BATCH_ROWS)
+    )
     how: dict[str, Any] = {"mode": "append"}
     if table is None:
         how["configuration"] = PROPERTIES
@@ -112,7 +130,7 @@ def write_rows(folder: str, rows: pa.Table, run_id: str, replace: bool = False) 
         how = {"mode": "overwrite", "predicate": _among([run_id])}
     write_deltalake(
         folder if table is None else table,
-        rows.append_column("run_id", pa.repeat(run_id, len(rows))),
+        pa.RecordBatchReader.from_batches(schema.append(pa.field("run_id", pa.string())), batches),
         schema_mode="merge",
         partition_by=["run_id"],
         **how,

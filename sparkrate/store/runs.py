@@ -92,8 +92,8 @@ class Contents:
         tariff = Tariff.from_json(stored[0]["tariff"])
 
         def effects() -> DataFrame:
-            rows = self._frame("random_effects", run_id, ["model", "level", "effect"])
-            return rows.where(rows["model"] == tariff.model)
+            columns = ["model", "group", "level", "effect", "exposure"]
+            return self._frame("random_effects", run_id, columns)
 
         return replace(tariff, _effects=effects)
 

@@ -340,7 +340,8 @@ def test_smoothing_leaves_a_multiplicative_spline_as_it_is():
         built(spec, DATA).tariff._rating,
         Block({"age": np.arange(62)}, {"exposure": np.ones(62)}),
     )
-    np.testing.assert_allclose(rating.premium(ages), rating.risk_premium(ages), rtol=1e-6)
+    figures = rating.figures_of(ages)
+    np.testing.assert_allclose(figures["premium"], figures["risk_premium"], rtol=1e-6)
 
 
 def test_years_must_be_calendar_years():

@@ -18,6 +18,7 @@ from sparkrate.stats.links import Link
 # The functions that a `mean` or a premium may use. Scoring passes Spark's under the same names.
 NUMPY = SimpleNamespace(
     maximum=np.maximum,
+    divide=np.divide,
     floor=np.floor,
     exp=np.exp,
     log=np.log,
