@@ -107,6 +107,9 @@ class DispersionEstimator(AmountEstimator):
 
     def _fit(self) -> Solution:
         start = self._start(self.full_fits)
+        if self.penalties and not (self.family.link.is_log and 1 <= self.family.power <= 2):
+            # Smoothness goes by the information, and the observed one may be negative here.
+            self.likelihood = self._with(objective="expected")
         if self.estimates_power:
             start = self._choose_power(start)
         solution = self._fit_from(start)

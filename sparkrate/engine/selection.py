@@ -61,7 +61,7 @@ def fit_candidates(spec: Spec, portfolio: Portfolio, stages: Stages) -> Contest:
         if (book := book_of(portfolio, spec, target)) is not None:
             own = {name: each for name, each in spec.candidates.items() if each.target == target}
             contest.books[target] = book
-            _compete(spec, target, own, contest, stages)
+            _compete(spec, portfolio, own, contest, stages)
         elif target.claim_type != OTHER_CLAIMS:
             wanted = "claim" if target.section == "frequency" else "claim with an amount above 0"
             of_type = f' of type "{target.claim_type}"' if target.claim_type else ""
@@ -73,11 +73,12 @@ def fit_candidates(spec: Spec, portfolio: Portfolio, stages: Stages) -> Contest:
 
 def _compete(
     spec: Spec,
-    target: Target,
+    portfolio: Portfolio,
     candidates: Mapping[str, Candidate],
     contest: Contest,
     stages: Stages,
 ) -> None:
+    target = next(iter(candidates.values())).target
     book, validation = contest.books[target], spec.validation
     folds, warnings = usable_folds(spec, book)
     metric = validation.metric if validation and folds else "aic"
@@ -102,8 +103,10 @@ def _compete(
         f for each in candidates.values() for term in each.all_terms for f in spec.factors_of(term)
     }
     pooled = pooling_warnings(book, [name for name in book.factors if name in used])
-    contest.warnings += warnings + [
-        each if target == ("frequency", None) else f"{target}: {each}" for each in pooled
+    general = usable_folds(spec, portfolio)[1]
+    is_main = target == ("frequency", None)
+    contest.warnings += [
+        w if is_main or w in general else f"{target}: {w}" for w in warnings + pooled
     ]
     contest.warnings += [warning for model in models for warning in model.warnings]
     contest.winners[target], contest.metrics[target] = _select(models, metric), metric

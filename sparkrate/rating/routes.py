@@ -105,10 +105,10 @@ def _errors(
         predicted = sum(cost * factors[kind] for kind, cost in by_type)
         found.append([rows.values["exposure"], predicted, rows.values["amount"]])
     exposure, predicted, observed = np.hstack(found)
+    # A row without a modelled cost has its own warning. Here, one claim on it would decide all.
+    predicted = np.where(predicted == 0, overall, predicted)
     with np.errstate(all="ignore"):
-        deviance: Floats = np.where(
-            observed == predicted, 0.0, unit_deviance(observed, predicted, COST_POWER)
-        )
+        deviance: Floats = unit_deviance(observed, predicted, COST_POWER)
     errors = np.array(
         [exposure @ np.nan_to_num(deviance, nan=np.inf), exposure @ (observed - predicted) ** 2]
     )

@@ -100,6 +100,9 @@ def _candidate(spec: Spec, candidate: Candidate) -> Iterator[str]:
         yield "claim_type: needs a claims section with a type column."
     if spec.claim_types and spec.experience_groups(candidate):
         yield "random: with claim types, a random effect must be under factors."
+    is_of_policy_years = candidate.is_quantile and candidate.section == "burning_cost"
+    if is_of_policy_years and spec.premium.cohort == "accident":
+        yield "family: accident years would split the rows of this quantile. Use underwriting."
     if candidate.link_power and spec.premium.trend.of(candidate.section) is not None:
         yield "link: a trend multiplies the mean, so it needs the log link."
 

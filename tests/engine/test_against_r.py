@@ -279,3 +279,16 @@ def test_normal_effects_of_fleets_and_vehicles(case, group):
     expected = from_r(f"fleet/poisson_normal_{case}")
     assert model.statistics["parameters"]["sigma"] == pytest.approx(expected["sigma"], abs=1e-3)
     assert uncentred(model) == pytest.approx(list(expected["coef"].values()), abs=1e-3)
+
+
+def test_an_inverse_gaussian_with_two_splines_converges():
+    factors = {"owner_age": {"spline": 10}, "vehicle_age": {"spline": 8}}
+    claimed = public("motorcycle.csv.gz").query("claim_count > 0")
+    model = sparkrate.fit_model(
+        claimed,
+        list(factors),
+        factors=factors,
+        family="inverse_gaussian",
+        claim_amount="claim_amount",
+    )
+    assert model.statistics["deviance"] < model.statistics["null_deviance"]

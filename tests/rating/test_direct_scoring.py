@@ -42,7 +42,10 @@ def spec(tmp_path_factory):
     )
     (folder / "spec.yaml").write_text(yaml.safe_dump(entries))
     # Neither command may need Spark.
-    script = "import sys, sparkrate as s; s.fit(sys.argv[1]); s.score(sys.argv[1]); from pyspark import SparkContext as C; assert C._gateway is None"
+    script = (
+        "import sys, pyspark, sparkrate; sparkrate.fit(sys.argv[1]); sparkrate.score(sys.argv[1]);"
+        "assert pyspark.SparkContext._gateway is None"
+    )
     subprocess.run([sys.executable, "-c", script, folder / "spec.yaml"], check=True, cwd=ROOT)
     return folder / "spec.yaml"
 

@@ -348,3 +348,10 @@ def test_years_must_be_calendar_years():
     premium = {"year": "age", "trend": {"severity": 0.05}, "rating_period": 2030}
     with pytest.raises(InputError, match="years run from 18 to 79"):
         built(spec_for(**SEVERITY, premium=premium), DATA)
+
+
+def test_one_row_without_a_modelled_cost_does_not_decide_the_route():
+    data = DATA.assign(excess=np.where(DATA.id == DATA.claim_count.idxmax(), 5000, 0))
+    flat = {"flat": {"terms": [], "power": 1.5}}
+    found = built(spec_for(**SEVERITY, burning_cost=flat, premium={"deductible": "excess"}), data)
+    assert found.tariff._rating.pricing.route == "frequency_severity"
