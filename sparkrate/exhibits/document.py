@@ -73,4 +73,4 @@ def _key_figures(
     if steps := summary.get("premium_steps"):
         yield f"{steps[-1]['premium']:,.2f}", "mean premium"
     if impact := summary.get("impact"):
-        yield f"{impact['change']:+.1%}", "on the current premium"
+        yield f"{impact['change']:+z.1%}", "on the current premium"

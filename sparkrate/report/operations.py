@@ -12,7 +12,7 @@ def print_drift(page: Page, findings: Sequence[Mapping[str, Any]]) -> None:
     page.heading("Drift", "  from the fitted portfolio, by exposure")
     for each in (each for each in findings if each["factor"] is None):
         before, now = (f"{each[key]:,.5g}" for key in ("fitted", "scored"))
-        page.line(f"  mean {each['measure']}: {before} to {now} ({each['drift']:+.1%})")
+        page.line(f"  mean {each['measure']}: {before} to {now} ({each['drift']:+z.1%})")
     unseen = {each["factor"]: each["scored"] for each in findings if each["measure"] == "unseen"}
     mixes = sorted((e for e in findings if e["measure"] == "psi"), key=lambda e: -e["drift"])
     rows = [

@@ -38,7 +38,7 @@ def print_run(run: Run) -> None:
         page.heading("Scores", f"  by model {record['model']} of run {record['tariff_run_id']}")
         rows = counted(record["rows_used"], "row")
         mean = summary["mean_frequency"]
-        page.line(f"  {rows} scored" + (f", at a mean frequency of {mean:.4g}" if mean else ""))
+        page.line(f"  {rows} scored" + (f", at a mean frequency of {mean:.4g} by row" if mean else ""))
     print_drift(page, summary.get("drift", []))
     page.warnings(run.warnings)
     page.heading("Tables", f"  in {contents(run).tables.label}")
@@ -81,7 +81,7 @@ def _premium(page: Page, summary: Mapping[str, Any]) -> None:
         page.heading("Premium", "  the portfolio's mean, per year")
         page.grid(grids.premium_grid(steps))
     if impact := summary.get("impact"):
-        page.heading("Impact", f"  {impact['change']:+.1%} on the current premium")
+        page.heading("Impact", f"  {impact['change']:+z.1%} on the current premium")
         page.paragraph(grids.impact_sentence(impact))
 
 

@@ -38,7 +38,7 @@ def premium(evidence: Evidence) -> Iterator[Block]:
 def impact(evidence: Evidence) -> Iterator[Block]:
     if not (whole := evidence.summary.get("impact")):
         return
-    yield f"The premium changes by {whole['change']:+.1%} in all. {grids.impact_sentence(whole)}"
+    yield f"The premium changes by {whole['change']:+z.1%} in all. {grids.impact_sentence(whole)}"
     caption = "Each bar holds the rows whose change lies between its edges. The edges are uneven."
     yield from picture(evidence, "impact", caption, wide=True)
     caption = (
@@ -54,7 +54,7 @@ def impact(evidence: Evidence) -> Iterator[Block]:
         yield from picture(evidence, "loss_ratios", caption, factor=factor)
     rows = rows[rows["exposure"] >= 0.01 * whole["exposure"]].sort_values("change")
     rows = rows if len(rows) <= 10 else rows.iloc[[*range(5), *range(-5, 0)]]
-    columns = {"factor": "", "level": "", "exposure": ",.0f", "change": "+.1%"}
+    columns = {"factor": "", "level": "", "exposure": ",.0f", "change": "+z.1%"}
     columns |= {"current_loss_ratio": ".1%", "new_loss_ratio": ".1%"}
     if len(rows):
         caption = "The lowest and highest changes, among segments with 1% of the exposure or more"
