@@ -13,9 +13,9 @@ from scipy import special
 from sparkrate.engine.model import FittedModel
 from sparkrate.portfolio.portfolio import Portfolio
 from sparkrate.stats.block import Block, Floats
+from sparkrate.stats.effects.groups import with_effect
 from sparkrate.stats.families import Amounts, Counts
 from sparkrate.stats.families.base import of_rows
-from sparkrate.stats.groups import with_effect
 from sparkrate.stats.rates import Rates
 from sparkrate.tabular import FLAG, TEXT, WHOLE, numbers
 

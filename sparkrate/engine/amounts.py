@@ -12,10 +12,10 @@ import numpy as np
 from sparkrate.engine.estimator import Estimator, Fits
 from sparkrate.stats.block import Block, Floats
 from sparkrate.stats.design import Predictor
+from sparkrate.stats.effects.groups import alpha_part
 from sparkrate.stats.families import Family
 from sparkrate.stats.families.dispersion import DispersionFamily, Gamma
 from sparkrate.stats.folds import Fold
-from sparkrate.stats.groups import alpha_part
 from sparkrate.stats.likelihood import Likelihood, Point
 from sparkrate.stats.links import Link
 from sparkrate.stats.measures import Errors, Yardstick

@@ -13,14 +13,14 @@ from sparkrate.engine.heterogeneity import LEAST_GAIN
 from sparkrate.errors import counted
 from sparkrate.runtime.dataset import Dataset
 from sparkrate.stats.block import Block, Floats
+from sparkrate.stats.effects.gamma_mixture import LOG_ALPHA_LIMIT
+from sparkrate.stats.effects.groups import alpha_part
+from sparkrate.stats.effects.poisson_groups import PoissonGroups, SpreadGroups, WholeGroups
 from sparkrate.stats.families import Counts, Family
 from sparkrate.stats.families.binomial import Binomial, trials
 from sparkrate.stats.families.poisson import Poisson
 from sparkrate.stats.folds import Fold
-from sparkrate.stats.gamma_mixture import LOG_ALPHA_LIMIT
-from sparkrate.stats.groups import alpha_part
 from sparkrate.stats.likelihood import Likelihood, Point
-from sparkrate.stats.poisson_groups import PoissonGroups, SpreadGroups, WholeGroups
 from sparkrate.stats.restriction import HELD, Restriction
 from sparkrate.stats.solver import Fitting, Solution
 

@@ -15,11 +15,11 @@ from sparkrate.engine.model import FittedModel, RandomEffect
 from sparkrate.engine.quantiles import QuantileEstimator
 from sparkrate.engine.remarks import remarks_on
 from sparkrate.stats.block import Block, Floats
+from sparkrate.stats.effects.groups import alpha_part
+from sparkrate.stats.effects.poisson_groups import PoissonGroups
 from sparkrate.stats.families import Counts
 from sparkrate.stats.families.dispersion import DispersionFamily, unit_deviance
-from sparkrate.stats.groups import alpha_part
 from sparkrate.stats.measures import Errors
-from sparkrate.stats.poisson_groups import PoissonGroups
 
 
 def describe(name: str, estimator: Estimator, bases: Mapping[str, str | None]) -> FittedModel:

@@ -17,12 +17,12 @@ from sparkrate.runtime.dataset import Dataset
 from sparkrate.spec.candidates import Candidate
 from sparkrate.stats.block import Block, Floats
 from sparkrate.stats.design import Predictor
+from sparkrate.stats.effects.groups import alpha_part
+from sparkrate.stats.effects.nested_groups import NestedGroups
 from sparkrate.stats.families import Family
 from sparkrate.stats.folds import Fold
-from sparkrate.stats.groups import alpha_part
 from sparkrate.stats.likelihood import Likelihood, Point
 from sparkrate.stats.measures import Errors, Yardstick
-from sparkrate.stats.nested_groups import NestedGroups
 from sparkrate.stats.restriction import Restriction
 from sparkrate.stats.smoothing import Penalty
 from sparkrate.stats.solver import Fitting, Solution, in_lockstep

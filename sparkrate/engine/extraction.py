@@ -8,11 +8,11 @@ import numpy as np
 
 from sparkrate.engine.estimator import Estimator
 from sparkrate.engine.model import RandomEffect
+from sparkrate.stats.effects.groups import Grouping, alpha_part
+from sparkrate.stats.effects.posterior import Posterior
+from sparkrate.stats.effects.quadrature import Prior
 from sparkrate.stats.folds import Fold
-from sparkrate.stats.groups import Grouping, alpha_part
 from sparkrate.stats.likelihood import Point
-from sparkrate.stats.posterior import Posterior
-from sparkrate.stats.quadrature import Prior
 from sparkrate.stats.rates import Rates
 from sparkrate.stats.smoothing import STRONGEST
 from sparkrate.stats.solver import Solution

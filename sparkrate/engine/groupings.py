@@ -18,7 +18,7 @@ from sparkrate.portfolio.hashing import Keys, mix
 from sparkrate.portfolio.levels import Factor
 from sparkrate.portfolio.portfolio import Portfolio
 from sparkrate.stats.block import Block, Floats, Integers, code_type
-from sparkrate.stats.groups import GROUP, Grouping
+from sparkrate.stats.effects.groups import GROUP, Grouping
 
 MOST_COEFFICIENT_GROUPS = 3_000
 

@@ -15,10 +15,10 @@ from sparkrate.portfolio.encoder import POLICY
 from sparkrate.portfolio.portfolio import Portfolio
 from sparkrate.runtime.dataset import Dataset
 from sparkrate.stats.block import CHUNK_ROWS, Block, Floats
-from sparkrate.stats.gamma_mixture import GammaMixture
-from sparkrate.stats.groups import GROUP
+from sparkrate.stats.effects.gamma_mixture import GammaMixture
+from sparkrate.stats.effects.groups import GROUP
+from sparkrate.stats.effects.normal_mixture import NormalMixture
 from sparkrate.stats.likelihood import Point, Sums
-from sparkrate.stats.normal_mixture import NormalMixture
 from sparkrate.stats.restriction import Restriction
 from sparkrate.stats.solver import in_lockstep, newton
 

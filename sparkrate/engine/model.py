@@ -7,9 +7,9 @@ from math import isnan
 
 from sparkrate.spec.candidates import Candidate
 from sparkrate.stats.block import Floats, Integers
-from sparkrate.stats.groups import Grouping
+from sparkrate.stats.effects.groups import Grouping
+from sparkrate.stats.effects.posterior import Posterior
 from sparkrate.stats.measures import Errors
-from sparkrate.stats.posterior import Posterior
 from sparkrate.stats.rates import Rates
 
 

@@ -12,7 +12,7 @@ import pyarrow as pa
 from sparkrate.errors import InputError, suggest
 from sparkrate.exhibits.standings import Standings, contests_of
 from sparkrate.portfolio.levels import Factor
-from sparkrate.rating.pricing import Component
+from sparkrate.rating.premium.pricing import Component
 from sparkrate.rating.tariff import Tariff
 
 # Of any one table, at most this many values are read.

@@ -19,14 +19,14 @@ from sparkrate.portfolio.reading import read_portfolio
 from sparkrate.portfolio.rejects import NO_REJECTS
 from sparkrate.progress import Stages
 from sparkrate.rating.assembly import rating_of
-from sparkrate.rating.effects import factor_effects
-from sparkrate.rating.impact import impact_tables
-from sparkrate.rating.own_effects import fitted_effects, union, with_credibility
-from sparkrate.rating.portfolio_scale import scale_for
-from sparkrate.rating.premium import price
-from sparkrate.rating.ranking import Ranking
-from sparkrate.rating.risk_classes import cut_points, describe_classes
-from sparkrate.rating.scale_study import scale_tables
+from sparkrate.rating.classes.cuts import cut_points, describe_classes
+from sparkrate.rating.classes.ranking import Ranking
+from sparkrate.rating.experience.effects import factor_effects
+from sparkrate.rating.experience.own_effects import fitted_effects, union, with_credibility
+from sparkrate.rating.premium.building import price
+from sparkrate.rating.premium.impact import impact_tables
+from sparkrate.rating.scales.fitted import scale_for
+from sparkrate.rating.scales.study import scale_tables
 from sparkrate.rating.scoring import Rating
 from sparkrate.rating.tariff import Tariff
 from sparkrate.runtime.dataset import Workspace

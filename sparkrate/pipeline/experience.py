@@ -13,9 +13,9 @@ from sparkrate.portfolio.ledger import CHOSEN_REJECTS, Ledger, Totals
 from sparkrate.portfolio.policies import PolicyRows
 from sparkrate.portfolio.rejects import REASON, too_many_rejects
 from sparkrate.portfolio.source import Source
-from sparkrate.rating.history import policy_level, policy_periods
-from sparkrate.rating.own_effects import updated_effects
-from sparkrate.rating.scale_scoring import new_policy, next_levels
+from sparkrate.rating.experience.history import policy_level, policy_periods
+from sparkrate.rating.experience.own_effects import updated_effects
+from sparkrate.rating.scales.moves import new_policy, next_levels
 from sparkrate.rating.tariff import SCALE_COLUMNS, Tariff
 from sparkrate.runtime.dataset import Workspace
 from sparkrate.spec.model import Spec

@@ -13,17 +13,17 @@ from sparkrate.naming import column_names
 from sparkrate.pipeline.digest import finite_rows
 from sparkrate.portfolio.levels import Factor
 from sparkrate.portfolio.portfolio import Portfolio
-from sparkrate.rating.compound import calibrated_intervals, predicted_cells
-from sparkrate.rating.prediction import (
+from sparkrate.rating.classes.ranking import ALL_COMBINATIONS
+from sparkrate.rating.prediction.compound import calibrated_intervals, predicted_cells
+from sparkrate.rating.prediction.coverage import ALL_CELLS, coverage_table
+from sparkrate.rating.prediction.regions import (
     INTERVAL_COLUMNS,
     REGION_COLUMNS,
     Predictions,
     check_size,
     power_normal_predictions,
 )
-from sparkrate.rating.prediction_coverage import ALL_CELLS, coverage_table
-from sparkrate.rating.ranking import ALL_COMBINATIONS
-from sparkrate.rating.routes import components_by_fold
+from sparkrate.rating.premium.routes import components_by_fold
 from sparkrate.rating.scoring import Rating
 from sparkrate.spec.model import Spec
 from sparkrate.stats.block import Block

@@ -53,8 +53,8 @@ def given_scales(
     """The figures of each scale. A rule that is None takes its default."""
     import numpy as np
 
-    from sparkrate.rating.population import Heterogeneity, Population
-    from sparkrate.rating.scale_study import refuse_free_cover, study
+    from sparkrate.rating.scales.population import Heterogeneity, Population
+    from sparkrate.rating.scales.study import refuse_free_cover, study
 
     given = {key: value for key, value in rules.items() if value is not None}
     checked = validated(BonusMalus, {"years": [], **given}, "bonus-malus")

@@ -15,9 +15,9 @@ from sparkrate.portfolio.inputs import Inputs
 from sparkrate.portfolio.reading import read_portfolio
 from sparkrate.progress import Stages, log
 from sparkrate.rating.assembly import rating_of
-from sparkrate.rating.effects import factor_effects
-from sparkrate.rating.own_effects import fitted_effects, union
-from sparkrate.rating.pricing import Pricing
+from sparkrate.rating.experience.effects import factor_effects
+from sparkrate.rating.experience.own_effects import fitted_effects, union
+from sparkrate.rating.premium.pricing import Pricing
 from sparkrate.rating.tariff import Tariff
 from sparkrate.runtime.dataset import Workspace
 from sparkrate.runtime.session import frame_of

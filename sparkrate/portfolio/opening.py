@@ -8,7 +8,6 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from sparkrate.errors import InputError
-from sparkrate.portfolio.csv_files import open_csv
 from sparkrate.portfolio.files import (
     DataFile,
     display,
@@ -16,11 +15,12 @@ from sparkrate.portfolio.files import (
     list_files,
     local_path,
 )
-from sparkrate.portfolio.json_lines import open_json_lines
-from sparkrate.portfolio.parquet_files import open_parquet
-from sparkrate.portfolio.row_groups import plan_pieces
+from sparkrate.portfolio.formats.csv_files import open_csv
+from sparkrate.portfolio.formats.json_lines import open_json_lines
+from sparkrate.portfolio.formats.parquet_files import open_parquet
+from sparkrate.portfolio.formats.row_groups import plan_pieces
+from sparkrate.portfolio.formats.workbooks import open_workbooks
 from sparkrate.portfolio.source import Source, arrow_columns, source_of_frame, source_of_table
-from sparkrate.portfolio.workbooks import open_workbooks
 from sparkrate.runtime.session import spark_session
 from sparkrate.spec.sources import Input
 

@@ -9,8 +9,8 @@ from functools import reduce
 from typing import TYPE_CHECKING
 
 from sparkrate.errors import InputError, counted
-from sparkrate.portfolio.clues import CURRENCY_SIGNS
 from sparkrate.portfolio.files import display, local_path
+from sparkrate.portfolio.formats.clues import CURRENCY_SIGNS
 from sparkrate.portfolio.levels import BLANKS
 from sparkrate.portfolio.source import DAMAGE, FILE, ROW_NUMBER, Source, SourceColumn
 from sparkrate.spec.sources import Input

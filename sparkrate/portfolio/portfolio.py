@@ -27,8 +27,8 @@ from sparkrate.stats.compress import (
     into_cells,
     merge_cells,
 )
+from sparkrate.stats.effects.groups import Grouping, number_groups, split_by_key
 from sparkrate.stats.folds import Fold
-from sparkrate.stats.groups import Grouping, number_groups, split_by_key
 from sparkrate.stats.terms import Term
 
 SAMPLE_CELLS = 2**18
@@ -67,10 +67,6 @@ class Portfolio:
     engine_mode: str
     mean_claim: float | None = None  # in a book of amounts, the unit of its `claim_count`
     _derived: dict[str, Dataset[Block]] = field(default_factory=dict)
-
-    @property
-    def exposed_rows(self) -> float:
-        return self.sums["rows"] - self.sums["unexposed_rows"]
 
     @property
     def overall(self) -> float:

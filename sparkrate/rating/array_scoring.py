@@ -15,8 +15,8 @@ import pyarrow as pa
 from sparkrate.portfolio.encoder import bands, categories, exact_numbers
 from sparkrate.portfolio.levels import MISSING, Factor, level_key
 from sparkrate.portfolio.numeric import codes_of
+from sparkrate.rating.classes.cuts import class_of
 from sparkrate.rating.rate_book import RateBook
-from sparkrate.rating.risk_classes import class_of
 from sparkrate.stats.block import Block, Integers, code_type, number_key, translate
 
 

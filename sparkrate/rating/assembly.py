@@ -9,7 +9,7 @@ from sparkrate.engine.model import FittedModel
 from sparkrate.portfolio.factors import code_of
 from sparkrate.portfolio.inputs import Inputs
 from sparkrate.portfolio.portfolio import Portfolio
-from sparkrate.rating.pricing import Component
+from sparkrate.rating.premium.pricing import Component
 from sparkrate.rating.rate_book import OwnEffect
 from sparkrate.rating.scoring import Rating
 from sparkrate.spec.premium import COHORT

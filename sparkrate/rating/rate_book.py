@@ -9,7 +9,7 @@ from functools import cached_property, reduce
 from typing import Any, Self
 
 from sparkrate.portfolio.levels import Factor
-from sparkrate.rating.pricing import STEPS, Component, Pricing, modelled_costs
+from sparkrate.rating.premium.pricing import STEPS, Component, Pricing, modelled_costs
 from sparkrate.spec.candidates import Target
 from sparkrate.stats.block import Block, Floats
 from sparkrate.stats.families.base import NUMPY

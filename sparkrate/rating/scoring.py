@@ -13,8 +13,8 @@ from sparkrate.naming import making_way
 from sparkrate.portfolio.levels import MISSING, Factor
 from sparkrate.portfolio.parsing import Parser
 from sparkrate.portfolio.rejects import REASON, first_reason
+from sparkrate.rating.experience.hierarchy import node_level
 from sparkrate.rating.expressions import RowLevels, mean_of, spark_maths
-from sparkrate.rating.hierarchy import node_level
 from sparkrate.rating.lookup import code_name, with_codes
 from sparkrate.rating.rate_book import OwnEffect, RateBook
 

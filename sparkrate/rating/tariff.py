@@ -14,7 +14,7 @@ from sparkrate.naming import making_way
 from sparkrate.portfolio.opening import is_pandas, open_source
 from sparkrate.portfolio.parsing import Parser
 from sparkrate.rating.export.tables import RatingTables
-from sparkrate.rating.scale_scoring import new_policy
+from sparkrate.rating.scales.moves import new_policy
 from sparkrate.rating.scoring import Rating, append_scores
 from sparkrate.spec.load import validated
 from sparkrate.spec.operations import Scoring

@@ -38,7 +38,9 @@ def print_run(run: Run) -> None:
         page.heading("Scores", f"  by model {record['model']} of run {record['tariff_run_id']}")
         rows = counted(record["rows_used"], "row")
         mean = summary["mean_frequency"]
-        page.line(f"  {rows} scored" + (f", at a mean frequency of {mean:.4g} by row" if mean else ""))
+        page.line(
+            f"  {rows} scored" + (f", at a mean frequency of {mean:.4g} by row" if mean else "")
+        )
     print_drift(page, summary.get("drift", []))
     page.warnings(run.warnings)
     page.heading("Tables", f"  in {contents(run).tables.label}")

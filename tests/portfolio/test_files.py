@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from sparkrate import InputError
-from sparkrate.portfolio import csv_files
+from sparkrate.portfolio.formats import csv_files
 from sparkrate.portfolio.inputs import Inputs
 from sparkrate.portfolio.opening import open_source
 from sparkrate.runtime.session import NANOSECONDS_SETTING

@@ -12,8 +12,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sparkrate import InputError
-from sparkrate.portfolio import clues
-from sparkrate.portfolio.dialect import DELIMITERS, sniff
+from sparkrate.portfolio.formats import clues
+from sparkrate.portfolio.formats.dialect import DELIMITERS, sniff
 from sparkrate.portfolio.parsing import Parser
 from sparkrate.portfolio.source import source_of_table
 from sparkrate.spec.sources import Input

@@ -9,7 +9,7 @@ import pytest
 import xlsxwriter
 
 from sparkrate import InputError
-from sparkrate.portfolio import workbook_parts
+from sparkrate.portfolio.formats import workbook_parts
 from sparkrate.portfolio.opening import open_source
 from sparkrate.spec.sources import Input
 from tests.portfolio.test_files import DATA, assert_reads_as_data

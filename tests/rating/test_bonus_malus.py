@@ -8,11 +8,11 @@ from scipy import integrate, optimize, stats
 
 import sparkrate
 from sparkrate.pipeline.scales import bonus_malus, given_scales
-from sparkrate.rating.bonus_malus import Scale
-from sparkrate.rating.population import Heterogeneity, Population
-from sparkrate.rating.portfolio_scale import PortfolioScale, scale_for
-from sparkrate.rating.scale_scoring import new_policy, next_levels
-from sparkrate.rating.scale_study import long_run, scale_tables
+from sparkrate.rating.scales.chain import Scale
+from sparkrate.rating.scales.fitted import PortfolioScale, scale_for
+from sparkrate.rating.scales.moves import new_policy, next_levels
+from sparkrate.rating.scales.population import Heterogeneity, Population
+from sparkrate.rating.scales.study import long_run, scale_tables
 from sparkrate.report.scales import show_scales
 from sparkrate.report.terminal import Page
 from sparkrate.spec.experience import BonusMalus

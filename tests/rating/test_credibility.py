@@ -18,11 +18,16 @@ import pytest
 from scipy import stats
 
 from sparkrate.errors import InputError
-from sparkrate.rating.credibility import estimate_structure
-from sparkrate.rating.credibility_effects import credibility_effects, with_credibility_factor
-from sparkrate.rating.effects import EFFECTS_SCHEMA
+from sparkrate.portfolio.opening import open_source
+from sparkrate.portfolio.parsing import Parser
+from sparkrate.rating.experience.credibility import estimate_structure
+from sparkrate.rating.experience.credibility_effects import MODEL, credibility_effects
+from sparkrate.rating.experience.effects import EFFECTS_SCHEMA
+from sparkrate.rating.rate_book import OwnEffect
+from sparkrate.rating.scoring import with_effects
 from sparkrate.runtime.dataset import Workspace
 from sparkrate.spec.experience import Credibility
+from sparkrate.spec.sources import Input
 
 NESTED = ["company", "fleet", "vehicle"]
 
@@ -99,8 +104,11 @@ def test_jewell_matches_actuar(spark):
         ("1", None, "8"): 1.157897904504,
         ("0:0", "0", "0"): 1,
     }
-    policies = spark.createDataFrame(pd.DataFrame(list(premiums), columns=NESTED))
-    scored = with_credibility_factor(document, policies, spark.createDataFrame(effects)).collect()
+    policies = open_source(Input(), "policies", pd.DataFrame(list(premiums), columns=NESTED))
+    own = [OwnEffect(MODEL, ":".join(NESTED[:n]), NESTED[:n], MODEL, depth=None) for n in (1, 2, 3)]
+    parser, stored = Parser(policies, Input(), "policies"), spark.createDataFrame(effects)
+    scored = with_effects(policies.frame, parser, own, stored, "factor")
+    scored = scored.select(*(each.raw for each in policies.columns), "factor").collect()
     assert {row[:3]: row[3] for row in scored} == pytest.approx(premiums)
 
 

@@ -7,9 +7,9 @@ import pytest
 
 from sparkrate.errors import InputError
 from sparkrate.portfolio.levels import MISSING, Factor
-from sparkrate.rating.prediction import check_size, nearest, power_normal_predictions
-from sparkrate.rating.prediction_cells import Cells
-from sparkrate.rating.prediction_coverage import coverage_table
+from sparkrate.rating.prediction.cells import Cells
+from sparkrate.rating.prediction.coverage import coverage_table
+from sparkrate.rating.prediction.regions import check_size, nearest, power_normal_predictions
 from sparkrate.spec.prediction import Prediction
 
 FACTORS = [

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sparkrate.rating.partition import METHODS
-from sparkrate.rating.risk_classes import Bins, class_of, cut_points, describe_classes
+from sparkrate.rating.classes.cuts import Bins, class_of, cut_points, describe_classes
+from sparkrate.rating.classes.partition import METHODS
 
 
 def sample(seed, size):

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from sparkrate.stats.block import SUMS, Block, code_type
 from sparkrate.stats.compress import compress, estimate_cells, fold_equal_rows, into_cells
 from sparkrate.stats.design import Predictor
+from sparkrate.stats.effects.groups import GROUP, number_groups, split_by_key
 from sparkrate.stats.families import FAMILIES
 from sparkrate.stats.families.poisson import Poisson
-from sparkrate.stats.groups import GROUP, number_groups, split_by_key
 from sparkrate.stats.likelihood import Likelihood, Point
 from sparkrate.stats.measures import Yardstick, errors_of
 

@@ -5,17 +5,17 @@ import pytest
 from scipy import special, stats
 
 from sparkrate.runtime.dataset import LocalDataset, Workspace
-from sparkrate.stats import poisson_groups
 from sparkrate.stats.block import FOLD, Block
 from sparkrate.stats.design import Predictor
+from sparkrate.stats.effects import poisson_groups
+from sparkrate.stats.effects.gamma_mixture import GammaMixture
+from sparkrate.stats.effects.groups import Grouping, number_groups
+from sparkrate.stats.effects.nested_groups import NestedGroups
+from sparkrate.stats.effects.normal_mixture import NormalMixture
+from sparkrate.stats.effects.poisson_groups import SpreadGroups, WholeGroups
 from sparkrate.stats.families import FAMILIES
 from sparkrate.stats.folds import Fold
-from sparkrate.stats.gamma_mixture import GammaMixture
-from sparkrate.stats.groups import Grouping, number_groups
 from sparkrate.stats.likelihood import Likelihood, Point
-from sparkrate.stats.nested_groups import NestedGroups
-from sparkrate.stats.normal_mixture import NormalMixture
-from sparkrate.stats.poisson_groups import SpreadGroups, WholeGroups
 from tests.support import differences
 
 random = np.random.default_rng(2)

@@ -8,7 +8,7 @@ import pandas as pd
 from sparkrate.exhibits.canvas import BLUE, GREY, MOST_LABELS, ORANGE, SERIES, Canvas
 from sparkrate.exhibits.charts.factors import has_curve, one_of, spread_out
 from sparkrate.exhibits.evidence import Evidence
-from sparkrate.rating.impact import ALL
+from sparkrate.rating.premium.impact import ALL
 
 
 def premium(canvas: Canvas, evidence: Evidence) -> None:

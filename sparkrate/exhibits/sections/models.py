@@ -20,7 +20,7 @@ from sparkrate.exhibits.sections.blocks import (
     under,
 )
 from sparkrate.markup import Grid, shortened
-from sparkrate.rating.pricing import Component
+from sparkrate.rating.premium.pricing import Component
 
 # Drawing takes the time, so these bound it. What is left out is one call away in Python.
 MOST_FACTOR_CHARTS = 42

@@ -8,8 +8,8 @@ from dataclasses import replace
 from sparkrate.exhibits import grids
 from sparkrate.exhibits.evidence import Evidence
 from sparkrate.exhibits.sections.blocks import Block, Folded, picture, records
-from sparkrate.rating.impact import ALL
-from sparkrate.rating.prediction_coverage import ALL_CELLS
+from sparkrate.rating.prediction.coverage import ALL_CELLS
+from sparkrate.rating.premium.impact import ALL
 
 MOST_SEGMENT_CHARTS = 4
 

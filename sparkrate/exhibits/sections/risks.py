@@ -11,7 +11,7 @@ from sparkrate.exhibits.evidence import Evidence
 from sparkrate.exhibits.grids import classes_grid, credibility_grid, picked
 from sparkrate.exhibits.sections.blocks import Block, Heading, picture, under
 from sparkrate.markup import Grid, shortened
-from sparkrate.rating.ranking import RANKING_COLUMNS
+from sparkrate.rating.classes.ranking import RANKING_COLUMNS
 from sparkrate.stats.block import Block as Rows
 
 MOST_GROUPS = 4

@@ -14,7 +14,7 @@ import numpy as np
 
 from sparkrate.portfolio.levels import spell
 from sparkrate.rating.export.formulas import SPREADSHEET, Formula, call
-from sparkrate.rating.pricing import Component, Pricing, modelled_costs
+from sparkrate.rating.premium.pricing import Component, Pricing, modelled_costs
 from sparkrate.rating.rate_book import RateBook
 from sparkrate.stats.block import Floats
 from sparkrate.stats.rates import Rates

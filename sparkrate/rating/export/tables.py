@@ -13,7 +13,7 @@ import numpy as np
 from sparkrate.rating.export.axes import Axis
 from sparkrate.rating.export.recipe import Product, Recipe
 from sparkrate.rating.rate_book import RateBook
-from sparkrate.rating.scale_scoring import new_policy
+from sparkrate.rating.scales.moves import new_policy
 from sparkrate.stats.block import Floats
 from sparkrate.stats.terms import Term
 

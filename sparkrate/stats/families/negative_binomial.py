@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from sparkrate.stats.block import Floats
+from sparkrate.stats.effects.gamma_mixture import LOG_ALPHA_LIMIT
 from sparkrate.stats.families.base import Counts, RowTerms
-from sparkrate.stats.gamma_mixture import LOG_ALPHA_LIMIT
 
 
 class NegativeBinomial(Counts):

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.special import gammaln
 
 from sparkrate.stats.block import Floats
+from sparkrate.stats.effects.quadrature import average, normalise
 from sparkrate.stats.families.base import RowTerms
 from sparkrate.stats.families.negative_binomial import NegativeBinomial
 from sparkrate.stats.jet import Jet
-from sparkrate.stats.quadrature import average, normalise
 
 
 class PoissonInverseGaussian(NegativeBinomial):

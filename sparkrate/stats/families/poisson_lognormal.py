@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from sparkrate.stats.block import Floats
+from sparkrate.stats.effects.normal_mixture import NormalMixture
 from sparkrate.stats.families.base import RowTerms
 from sparkrate.stats.families.negative_binomial import NegativeBinomial
-from sparkrate.stats.normal_mixture import NormalMixture
 
 
 class PoissonLognormal(NegativeBinomial):

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import special
 
 from sparkrate.stats.block import Floats, Integers
+from sparkrate.stats.effects.quadrature import average, normalise
 from sparkrate.stats.families.dispersion import DispersionFamily
-from sparkrate.stats.quadrature import average, normalise
 
 _ROWS = 4096
 _FEW = 12

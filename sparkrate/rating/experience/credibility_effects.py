@@ -5,9 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from sparkrate.rating.hierarchy import (
+from sparkrate.rating.experience.hierarchy import (
     TOTALS,
-    columns_named,
     key_names,
     leaf_totals,
     leaves,
@@ -78,29 +77,6 @@ def credibility_effects(
     tail = (1 - document["level"]) / 2
     bounds = {"lower": _bound(tail), "upper": _bound(1 - tail)}
     return effects.withColumns(bounds).drop("spread")
-
-
-def with_credibility_factor(
-    document: Mapping[str, Any],
-    policies: DataFrame,
-    effects: DataFrame,
-    keys: Sequence[str] | None = None,
-) -> DataFrame:
-    """Adds `bonus_malus_factor`: the product of a policy's effects, with 1 for a new node."""
-    from pyspark.sql import functions as F
-
-    groups = _groups(document)
-    path, factor = columns_named(keys or groups), F.lit(1.0)
-    added = []
-    for depth in range(1, len(groups) + 1):
-        level, effect = f"_node{depth}", f"_effect{depth}"
-        own = effects.where(
-            (F.col("model") == MODEL) & (F.col("group") == ":".join(groups[:depth]))
-        ).select(F.col("level").alias(level), F.col("effect").alias(effect))
-        policies = policies.join(own, node_level(path[:depth]) == F.col(level), "left")
-        factor *= F.coalesce(effect, F.lit(1.0))
-        added += [level, effect]
-    return policies.withColumn("bonus_malus_factor", factor).drop(*added)
 
 
 def _groups(document: Mapping[str, Any]) -> list[str]:

@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, Any
 import pyarrow as pa
 
 from sparkrate.errors import InputError, listed, suggest
-from sparkrate.portfolio import clues
 from sparkrate.portfolio.files import DataFile, fingerprint
+from sparkrate.portfolio.formats import clues
+from sparkrate.portfolio.formats.workbook_parts import NOT_CALCULATED, opened_workbook
 from sparkrate.portfolio.source import Source, name_key, source_of_table
-from sparkrate.portfolio.workbook_parts import NOT_CALCULATED, opened_workbook
 from sparkrate.spec.sources import Input
 
 if TYPE_CHECKING:

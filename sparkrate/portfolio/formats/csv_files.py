@@ -7,9 +7,10 @@ from collections import defaultdict
 from functools import reduce
 from typing import TYPE_CHECKING
 
-from sparkrate.portfolio import clues
-from sparkrate.portfolio.dialect import Dialect, check_last_row, sniff
 from sparkrate.portfolio.files import DataFile, check_ends, fingerprint, for_spark, heads
+from sparkrate.portfolio.formats import clues
+from sparkrate.portfolio.formats.dialect import Dialect, check_last_row, sniff
+from sparkrate.portfolio.formats.text_encoding import decoded, not_utf8, spark_encoding
 from sparkrate.portfolio.source import (
     DAMAGE,
     FILE,
@@ -21,7 +22,6 @@ from sparkrate.portfolio.source import (
     name_key,
     origin,
 )
-from sparkrate.portfolio.text_encoding import decoded, not_utf8, spark_encoding
 from sparkrate.runtime.session import spark_session
 from sparkrate.spec.sources import Input
 

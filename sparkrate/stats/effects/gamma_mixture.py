@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import gammaincinv
 
 from sparkrate.stats.block import Floats
-from sparkrate.stats.posterior import TAILS, Posterior
+from sparkrate.stats.effects.posterior import TAILS, Posterior
 
 # Stands for an infinite alpha: effects then differ from 1 by less than rounding error.
 LOG_ALPHA_LIMIT = 60.0

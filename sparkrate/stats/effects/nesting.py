@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from sparkrate.stats.block import Floats, Integers
+from sparkrate.stats.effects.posterior import Posterior
+from sparkrate.stats.effects.quadrature import Prior, average, normalise, place_nodes
 from sparkrate.stats.families.base import Counts, Family, RowTerms
-from sparkrate.stats.posterior import Posterior
-from sparkrate.stats.quadrature import Prior, average, normalise, place_nodes
 
 
 class Nest:

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sparkrate.rating.bonus_malus import Scale, filled
 from sparkrate.rating.lookup import element
+from sparkrate.rating.scales.chain import Scale, filled
 from sparkrate.spec.experience import ScaleRules
 
 if TYPE_CHECKING:

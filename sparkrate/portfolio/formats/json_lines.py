@@ -8,10 +8,10 @@ from functools import reduce
 from typing import TYPE_CHECKING
 
 from sparkrate.errors import InputError
-from sparkrate.portfolio import clues
 from sparkrate.portfolio.files import DataFile, check_ends, fingerprint, for_spark, heads
+from sparkrate.portfolio.formats import clues
+from sparkrate.portfolio.formats.text_encoding import decoded, encoding_of, not_utf8, spark_encoding
 from sparkrate.portfolio.source import DAMAGE, NOT_DATA, Source, SourceColumn, name_key, origin
-from sparkrate.portfolio.text_encoding import decoded, encoding_of, not_utf8, spark_encoding
 from sparkrate.runtime.session import spark_session
 from sparkrate.spec.sources import Input
 

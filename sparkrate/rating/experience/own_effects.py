@@ -15,12 +15,12 @@ from sparkrate.engine.model import FittedModel
 from sparkrate.portfolio.hashing import row_keys
 from sparkrate.portfolio.inputs import Inputs
 from sparkrate.portfolio.levels import MISSING
-from sparkrate.rating.credibility import estimate_structure
-from sparkrate.rating.credibility_effects import MODEL, credibility_effects
-from sparkrate.rating.effects import EFFECTS_SCHEMA, effects_table
+from sparkrate.rating.experience.credibility import estimate_structure
+from sparkrate.rating.experience.credibility_effects import MODEL, credibility_effects
+from sparkrate.rating.experience.effects import EFFECTS_SCHEMA, effects_table
+from sparkrate.rating.experience.history import rated_history
 from sparkrate.rating.expressions import parts_of
-from sparkrate.rating.history import rated_history
-from sparkrate.rating.pricing import Component
+from sparkrate.rating.premium.pricing import Component
 from sparkrate.rating.rate_book import OwnEffect
 from sparkrate.rating.scoring import Rating, group_level, with_effects
 from sparkrate.runtime.dataset import Workspace, one_blas_thread
@@ -28,13 +28,13 @@ from sparkrate.runtime.scratch import kept
 from sparkrate.runtime.session import frame_of
 from sparkrate.spec.experience import Credibility
 from sparkrate.stats.block import Floats, Integers
+from sparkrate.stats.effects.gamma_mixture import LOG_ALPHA_LIMIT
+from sparkrate.stats.effects.nesting import Nest
+from sparkrate.stats.effects.poisson_groups import MIXTURES
+from sparkrate.stats.effects.posterior import Posterior
+from sparkrate.stats.effects.quadrature import Prior
 from sparkrate.stats.families import Counts, Family
 from sparkrate.stats.families.base import of_rows
-from sparkrate.stats.gamma_mixture import LOG_ALPHA_LIMIT
-from sparkrate.stats.nesting import Nest
-from sparkrate.stats.poisson_groups import MIXTURES
-from sparkrate.stats.posterior import Posterior
-from sparkrate.stats.quadrature import Prior
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame

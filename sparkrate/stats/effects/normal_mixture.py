@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from sparkrate.stats.block import Floats
-from sparkrate.stats.posterior import Posterior
-from sparkrate.stats.quadrature import Prior, average, normalise, place_nodes
+from sparkrate.stats.effects.posterior import Posterior
+from sparkrate.stats.effects.quadrature import Prior, average, normalise, place_nodes
 
 # Groups worked on at once, so that all their nodes stay in cache.
 _GROUPS = 2048

@@ -15,13 +15,19 @@ import numpy as np
 
 from sparkrate.stats.block import Block, Blocks, Floats, Integers
 from sparkrate.stats.design import Design, Predictor
+from sparkrate.stats.effects.gamma_mixture import GammaMixture
+from sparkrate.stats.effects.groups import (
+    GROUP,
+    Grouping,
+    alpha_part,
+    in_held_out_fold,
+    whole_groups,
+)
+from sparkrate.stats.effects.normal_mixture import NormalMixture
+from sparkrate.stats.effects.posterior import Posterior
 from sparkrate.stats.families import FAMILIES
-from sparkrate.stats.gamma_mixture import GammaMixture
-from sparkrate.stats.groups import GROUP, Grouping, alpha_part, in_held_out_fold, whole_groups
 from sparkrate.stats.likelihood import Likelihood, Point, Predictions, Sums
 from sparkrate.stats.measures import Errors, Yardstick
-from sparkrate.stats.normal_mixture import NormalMixture
-from sparkrate.stats.posterior import Posterior
 
 Mixture = GammaMixture | NormalMixture
 MIXTURES: dict[str, type[Mixture]] = {"gamma": GammaMixture, "normal": NormalMixture}

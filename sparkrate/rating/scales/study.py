@@ -9,8 +9,8 @@ import numpy as np
 import pyarrow as pa
 
 from sparkrate.errors import InputError
-from sparkrate.rating.bonus_malus import Scale, Spread, filled
-from sparkrate.rating.population import Population
+from sparkrate.rating.scales.chain import Scale, Spread, filled
+from sparkrate.rating.scales.population import Population
 from sparkrate.spec.experience import BonusMalus, ScaleRules
 from sparkrate.stats.block import Floats
 

@@ -14,11 +14,11 @@ from sparkrate.engine.workshop import loss_of
 from sparkrate.portfolio.inputs import Inputs
 from sparkrate.portfolio.portfolio import Portfolio
 from sparkrate.rating.assembly import rating_of
-from sparkrate.rating.loadings import LOADINGS, balances_of
-from sparkrate.rating.pricing import STEPS, Pricing
-from sparkrate.rating.routes import ROUTES, measure, routes_of
+from sparkrate.rating.premium.loadings import LOADINGS, balances_of
+from sparkrate.rating.premium.pricing import STEPS, Pricing
+from sparkrate.rating.premium.routes import ROUTES, measure, routes_of
+from sparkrate.rating.premium.smoothing import smoothed_rates
 from sparkrate.rating.scoring import Rating
-from sparkrate.rating.smoothing import smoothed_rates
 from sparkrate.spec.model import Spec
 from sparkrate.spec.premium import COHORT
 from sparkrate.stats.block import Block, Floats

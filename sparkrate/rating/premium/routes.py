@@ -14,8 +14,8 @@ from sparkrate.engine.model import FittedModel
 from sparkrate.engine.selection import COST_POWER, Contest
 from sparkrate.portfolio.books import Costing
 from sparkrate.portfolio.portfolio import Portfolio
-from sparkrate.rating.loadings import Balance
-from sparkrate.rating.pricing import Component, modelled_costs
+from sparkrate.rating.premium.loadings import Balance
+from sparkrate.rating.premium.pricing import Component, modelled_costs
 from sparkrate.rating.scoring import Rating
 from sparkrate.stats.block import Block, Floats
 from sparkrate.stats.families.base import NUMPY

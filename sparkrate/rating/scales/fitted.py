@@ -15,15 +15,15 @@ from sparkrate.engine.heterogeneity import policy_alphas
 from sparkrate.engine.selection import Contest
 from sparkrate.portfolio.encoder import POLICY
 from sparkrate.portfolio.portfolio import Portfolio
-from sparkrate.rating.bonus_malus import Scale
-from sparkrate.rating.population import Heterogeneity, Population
-from sparkrate.rating.scale_study import long_run, refuse_free_cover, rows_of, scale_tables, study
+from sparkrate.rating.scales.chain import Scale
+from sparkrate.rating.scales.population import Heterogeneity, Population
+from sparkrate.rating.scales.study import long_run, refuse_free_cover, rows_of, scale_tables, study
 from sparkrate.spec.experience import BonusMalus, ScaleRules
 from sparkrate.stats.block import Block, Floats
-from sparkrate.stats.groups import with_effect
+from sparkrate.stats.effects.groups import with_effect
+from sparkrate.stats.effects.nested_groups import NestedGroups
+from sparkrate.stats.effects.poisson_groups import WholeGroups
 from sparkrate.stats.likelihood import Point
-from sparkrate.stats.nested_groups import NestedGroups
-from sparkrate.stats.poisson_groups import WholeGroups
 from sparkrate.stats.rates import Rates
 
 # Frequencies within 0.2% count as their mean, which moves a relativity by less than 1e-6.

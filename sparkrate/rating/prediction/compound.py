@@ -17,7 +17,7 @@ from scipy import special
 
 from sparkrate.adequacy.lift import out_of_fold
 from sparkrate.portfolio.portfolio import Portfolio
-from sparkrate.rating.pricing import Component, modelled_costs
+from sparkrate.rating.premium.pricing import Component, modelled_costs
 from sparkrate.rating.scoring import Rating
 from sparkrate.spec.candidates import Target
 from sparkrate.stats.block import Block, Floats

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from sparkrate.stats.block import Floats
-from sparkrate.stats.quadrature import Prior
+from sparkrate.stats.effects.quadrature import Prior
 
 TAILS = np.array([[0.025], [0.975]])
 

@@ -14,9 +14,9 @@ from sparkrate.naming import column_names
 from sparkrate.portfolio.inputs import Inputs
 from sparkrate.portfolio.levels import Factor
 from sparkrate.portfolio.portfolio import Portfolio
+from sparkrate.rating.classes.cuts import SAME_FREQUENCY, Bins, class_of
 from sparkrate.rating.expressions import RowLevels, mean_of
 from sparkrate.rating.lookup import code_name, element, with_codes
-from sparkrate.rating.risk_classes import SAME_FREQUENCY, Bins, class_of
 from sparkrate.rating.scoring import Rating, risk_class
 from sparkrate.runtime.scratch import kept
 from sparkrate.runtime.session import frame_of

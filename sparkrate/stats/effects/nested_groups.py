@@ -9,12 +9,12 @@ import numpy as np
 
 from sparkrate.stats.block import Block, Blocks, Floats, Integers
 from sparkrate.stats.design import Predictor
+from sparkrate.stats.effects.groups import Grouping, alpha_part, in_held_out_fold, whole_groups
+from sparkrate.stats.effects.nesting import Expectations, Nest
+from sparkrate.stats.effects.posterior import Posterior
+from sparkrate.stats.effects.quadrature import Prior
 from sparkrate.stats.families.base import Family, RowTerms
-from sparkrate.stats.groups import Grouping, alpha_part, in_held_out_fold, whole_groups
 from sparkrate.stats.likelihood import Likelihood, Point, Predictions, Sums
-from sparkrate.stats.nesting import Expectations, Nest
-from sparkrate.stats.posterior import Posterior
-from sparkrate.stats.quadrature import Prior
 
 _CHUNK_ROWS = 2**14
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparkrate.rating.partition import METHODS
+from sparkrate.rating.classes.partition import METHODS
 from sparkrate.stats.block import Floats, Integers
 
 # Frequencies this close, relatively, are equal: they differ by how far the solver went.

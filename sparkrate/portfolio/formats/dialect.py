@@ -10,9 +10,9 @@ from dataclasses import dataclass
 from itertools import islice
 
 from sparkrate.errors import InputError
-from sparkrate.portfolio import clues
 from sparkrate.portfolio.files import DataFile
-from sparkrate.portfolio.text_encoding import encoding_of
+from sparkrate.portfolio.formats import clues
+from sparkrate.portfolio.formats.text_encoding import encoding_of
 from sparkrate.spec.sources import Input
 
 DELIMITERS = ",;\t|"

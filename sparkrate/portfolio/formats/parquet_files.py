@@ -9,7 +9,7 @@ from functools import cache
 
 from sparkrate.errors import InputError
 from sparkrate.portfolio.files import DataFile, display, fingerprint, for_spark, is_local
-from sparkrate.portfolio.row_groups import plan_pieces
+from sparkrate.portfolio.formats.row_groups import plan_pieces
 from sparkrate.portfolio.source import Source, SourceColumn, arrow_columns, source_of_frame
 from sparkrate.runtime.session import NANOSECONDS_SETTING, running_session, setting, spark_session
 

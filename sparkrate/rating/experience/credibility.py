@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from sparkrate.errors import InputError, counted, listed
-from sparkrate.rating.hierarchy import key_names, leaf_totals, leaves, parents
+from sparkrate.rating.experience.hierarchy import key_names, leaf_totals, leaves, parents
 from sparkrate.runtime.dataset import Workspace
 from sparkrate.runtime.scratch import kept
 from sparkrate.spec.experience import Credibility

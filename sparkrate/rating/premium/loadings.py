@@ -12,7 +12,7 @@ import numpy as np
 from sparkrate.errors import InputError, counted
 from sparkrate.portfolio.books import Costing
 from sparkrate.portfolio.portfolio import Portfolio
-from sparkrate.rating.pricing import modelled_costs
+from sparkrate.rating.premium.pricing import modelled_costs
 from sparkrate.rating.scoring import Rating
 from sparkrate.spec.model import Spec
 from sparkrate.stats.block import Block, Floats

@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from sparkrate.errors import InputError, counted
 from sparkrate.portfolio.levels import Factor
-from sparkrate.rating.prediction_cells import Cells, dimensions, ordinal_factors
+from sparkrate.rating.prediction.cells import Cells, dimensions, ordinal_factors
 from sparkrate.runtime.dataset import Workspace, in_threads, one_blas_thread
 from sparkrate.runtime.machine import cores
 from sparkrate.runtime.session import on_one_machine, spark_session

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 from sparkrate.portfolio.encoder import CLAIMS
 from sparkrate.portfolio.inputs import Inputs
 from sparkrate.portfolio.policies import PolicyRows
+from sparkrate.rating.experience.hierarchy import node_level
 from sparkrate.rating.expressions import RowLevels, parts_of, spark_maths
-from sparkrate.rating.hierarchy import node_level
-from sparkrate.rating.pricing import Component
+from sparkrate.rating.premium.pricing import Component
 from sparkrate.rating.rate_book import RateBook
 from sparkrate.rating.scoring import with_levels
 from sparkrate.spec.premium import COHORT

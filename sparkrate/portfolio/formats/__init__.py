@@ -1,0 +1,1 @@
+"""Files as people save them: CSV, xlsx, JSON Lines and Parquet."""

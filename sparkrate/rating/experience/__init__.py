@@ -1,0 +1,1 @@
+"""Experience rating: the effects of policies and fleets, from their claims."""

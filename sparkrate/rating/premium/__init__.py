@@ -1,0 +1,1 @@
+"""From the selected models to a premium, and its impact."""

@@ -1,0 +1,1 @@
+"""Bonus-malus scales: their chain, their figures on a portfolio, and each policy's level."""

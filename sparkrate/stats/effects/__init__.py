@@ -1,0 +1,1 @@
+"""Random effects: their marginal likelihoods and posteriors."""
