@@ -1,11 +1,13 @@
 """Outputs of earlier releases, which every later one must open. Never write them again.
 
-Their policies are few, so that the tariff can be worked out by hand: 8 rows of one year, with
-1 and 2 claims per year in the north, and three times as many in the south.
+Their policies are regular, so that the tariff can be worked out by hand. Old and young drivers have
+1 and 2 claims per year in the north, and three times as many in the south. From format 2 on, a
+claim costs 100 x sqrt(power) x exp(weight / 10) on average.
 """
 
 import shutil
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -15,12 +17,17 @@ from sparkrate.store.runs import contents
 from tests.support import ROOT
 
 
-@pytest.fixture(params=["format-1"])
+@pytest.fixture
 def spec(request, tmp_path, spark):
     shutil.unpack_archive(ROOT / "tests" / "stored" / f"{request.param}.tar.xz", tmp_path)
     return tmp_path / "spec.yaml"
 
 
+def stored(*formats):
+    return pytest.mark.parametrize("spec", [f"format-{each}" for each in formats], indirect=True)
+
+
+@stored(1)
 @pytest.mark.parametrize("through_spark", [False, True])
 def test_a_stored_tariff_scores(spec, through_spark, monkeypatch):
     if through_spark:
@@ -31,6 +38,27 @@ def test_a_stored_tariff_scores(spec, through_spark, monkeypatch):
     assert list(scores.risk_class) == [2, 2, 2, 1]
 
 
+@stored(2)
+def test_a_stored_premium_scores_and_its_tables_open(spec, command, tmp_path):
+    run = sparkrate.open_run(spec)
+    quotes = pd.DataFrame(
+        {"id": ["new", "also new"], "zone": ["north", "south"], "age": [50, 20]}
+        | {"power": [25, 49], "weight": [2.5, 0]}
+    )
+    scores = run.tariff.score(quotes)
+    cost = np.array([1 * 500 * np.exp(0.25), 6 * 700])
+    assert list(scores.risk_premium) == pytest.approx(cost)
+    assert list(scores.premium) == pytest.approx((cost + 30) / 0.75, abs=0.005)
+    # Odd policies had half the claims of their cell, and even ones half as many again.
+    scored = contents(sparkrate.score(spec)).rows("scores").to_pandas()
+    assert ((scored.bonus_malus_factor > 1) == (scored.id.astype(int) % 2 == 0)).all()
+    assert (scored.bonus_malus_factor != 1).all()
+    rows = {name: contents(run).count(name) for name in run.table_names}
+    assert (rows["models"], rows["random_effects"], rows["bonus_malus"]) == (2, 144, 6)
+    assert command("report", spec, "--to", tmp_path / "report.html")[0] == 0
+
+
+@stored(1)
 def test_stored_tables_open_and_take_new_runs(spec, command):
     run = sparkrate.open_run(spec)
     rows = {name: contents(run).count(name) for name in run.table_names}

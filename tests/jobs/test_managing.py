@@ -149,13 +149,13 @@ def test_without_locks_the_later_attempt_takes_the_run_id_over(spec, fitted, mon
 
 def test_a_newer_format_is_neither_read_nor_changed(spec, command):
     DeltaTable(spec.parent / "out" / "runs").update(
-        {"format_version": "2"}, predicate="kind = 'fit'"
+        {"format_version": "99"}, predicate="kind = 'fit'"
     )
     before = rows_by_run(spec)
     for step in ("show", "score", "fit", "promote", "prune"):
         status, _, errors = command(step, spec)
         assert status == 2
-        assert re.search("has format 2, .* Upgrade sparkrate", errors)
+        assert re.search("has format 99, .* Upgrade sparkrate", errors)
     assert rows_by_run(spec) == before
 
 
