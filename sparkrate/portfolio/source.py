@@ -72,6 +72,7 @@ class Source:
     always_points: bool = False  # the format has decimal points, whatever the spec says
     dates: str | None = None  # day_first or month_first, where the text shows it
     numbered: bool = False  # POSITION is the row's number already
+    may_be_in_memory: bool = False
     warnings: list[str] = field(default_factory=list)
 
     @cached_property
@@ -162,7 +163,11 @@ def source_of_frame(
         for position, field in enumerate(frame.schema.fields)
     ]
     return Source(
-        label, columns, lambda located: _aliased(frame, columns, located and from_files), version
+        label,
+        columns,
+        lambda located: _aliased(frame, columns, located and from_files),
+        version,
+        may_be_in_memory=not (version or from_files),
     )
 
 
@@ -201,7 +206,13 @@ def source_of_table(
         for first in range(0, max(len(table), 1), _PIECE_ROWS)
     ]
     return Source(
-        label, columns, load, pieces=pieces, size_bytes=table.nbytes, numbered=bool(origins)
+        label,
+        columns,
+        load,
+        pieces=pieces,
+        size_bytes=table.nbytes,
+        numbered=bool(origins),
+        may_be_in_memory=True,
     )
 
 

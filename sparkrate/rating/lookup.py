@@ -33,6 +33,10 @@ MAP_ENTRIES = 3
 
 def with_codes(frame: DataFrame, parser: Parser, factors: Iterable[Factor]) -> DataFrame:
     """Adds a column for each factor, named by `code_name`. It is null for an unseen level."""
+    if parser.source.may_be_in_memory and not frame.isStreaming:
+        # Spark's optimiser works out such rows itself before it has folded constants, and would
+        # parse each look-up table anew for every row. It stops at a sample, and this keeps all.
+        frame = frame.sample(fraction=1.0, seed=0)
     codes = {}
     for number, factor in enumerate(factors):
         column = parser.source.column(factor.column, f"factors.{factor.name}")
