@@ -3,6 +3,8 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
 OLDEST := .venv/oldest
+# Spark plans on one core, so two workers, each with one session, nearly halve the time.
+SHARED_OUT := --numprocesses 2 --dist loadfile
 
 .PHONY: demo test test-oldest bench environment
 
@@ -14,10 +16,12 @@ test: .venv/test.installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo
-	$(BIN)/pytest
+	$(BIN)/sparkrate jars >/dev/null
+	$(BIN)/pytest $(SHARED_OUT)
 
 test-oldest: $(OLDEST)/installed
-	$(OLDEST)/bin/pytest $(TESTS)
+	$(OLDEST)/bin/sparkrate jars >/dev/null
+	$(OLDEST)/bin/pytest $(SHARED_OUT) $(TESTS)
 
 environment: dist/environment.tar.gz
 
