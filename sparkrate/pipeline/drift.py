@@ -138,7 +138,7 @@ class Baseline:
         ]
         floored = ((max(e.fitted, LEAST_SHARE), max(e.scored, LEAST_SHARE)) for e in levels)
         psi = sum((new - old) * log(new / old) for old, new in floored)
-        most = max(levels, key=lambda each: abs(each.drift))
+        most = max(levels, key=lambda each: round(abs(each.drift), 12))
         yield Finding("psi", factor, most.level, most.fitted, most.scored, psi, self.limits["psi"])
         yield from levels
 

@@ -109,7 +109,7 @@ class Experience:
         if self.history is None or not self.has_scale:
             return rated.withColumns({name: F.lit(value) for name, value in start.items()})
         periods, has_years = policy_periods(self.history)
-        if not has_years:
+        if not has_years and _repeats_a_policy(periods):
             self.warnings.append(
                 "bonus_malus: the history has no years, so all of a policy's rows count as one "
                 "year in the scale. If it has several, name their column in bonus_malus.year."
@@ -143,3 +143,9 @@ def _checked(history: Inputs) -> list[str]:
         for why, x in ledger.reasons.items()
         if why not in CHOSEN_REJECTS
     ]
+
+
+def _repeats_a_policy(periods: DataFrame) -> bool:
+    return (
+        not periods.dropna(subset="policy").groupBy("policy").count().where("count > 1").isEmpty()
+    )

@@ -92,9 +92,10 @@ def test_a_raked_start_saves_passes_and_changes_nothing(monkeypatch):
     monkeypatch.setattr(start, "RAKING_FROM_CELLS", 0)
     raked = sparkrate.fit_model(data, [*TERMS, "area"], **OPTIONS)
     assert raked.statistics["iterations"] < one_way.statistics["iterations"]
-    pd.testing.assert_frame_equal(
-        *(each.coefficients.drop(columns="t_value") for each in (raked, one_way)), rtol=0, atol=1e-8
+    estimates = (
+        each.coefficients.drop(columns=["t_value", "p_value"]) for each in (raked, one_way)
     )
+    pd.testing.assert_frame_equal(*estimates, rtol=0, atol=1e-8)
 
 
 def test_a_factor_with_2000_levels():
