@@ -193,13 +193,13 @@ def spec_for(path: str, workload: str, output: str) -> dict[str, Any]:
     }
 
 
-def sparkrate_score(path: str, workload: str, output: str) -> Work:
+def sparkrate_score(path: str, workload: str, output: str, mode: str) -> Work:
     from sparkrate import score
 
     _spark()
 
     def work() -> list[float]:
-        score(spec_for(path, workload, output))
+        score(spec_for(path, workload, output), overrides={"engine.mode": mode})
         return []
 
     return work

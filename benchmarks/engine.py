@@ -2,6 +2,7 @@
 
 import shutil
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -55,16 +56,14 @@ def scoring() -> None:
             lambda: measure_command([*SPARKRATE, "fit", str(spec)]),
         )
         arguments = {"path": path, "workload": "wide", "output": output}
-        own = report(
-            "wide, 10 M: sparkrate, score",
-            lambda: measure_contender("sparkrate_score", **arguments),
-        )
-    target(
-        "Scoring, wide: against a plain copy",
-        own.seconds / peer("plain_copy", "wide").seconds,
-        "x",
-        most=1.5,
-    )
+        copy = peer("plain_copy", "wide")
+        for mode in ("auto", "distributed"):
+            own = report(
+                f"wide, 10 M: sparkrate, score, {mode}",
+                partial(measure_contender, "sparkrate_score", mode=mode, **arguments),
+            )
+            ratio = own.seconds / copy.seconds
+            target(f"Scoring, wide, {mode}: against a plain copy", ratio, "x", most=1.5)
 
 
 def commands() -> None:

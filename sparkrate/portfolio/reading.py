@@ -83,7 +83,9 @@ def read_portfolio(inputs: Inputs, workspace: Workspace, *, rows_wanted: bool = 
     _check_premium_columns(inputs, blocks)
     if not numeric:
         size = (census.sums["rows"], census.entries, census.nbytes)
-        combinations = prod(map(len, factors.values())) * len(folds.labels)
+        combinations: float = prod(map(len, factors.values())) * len(folds.labels)
+        if not (spec.frequency or spec.burning_cost):
+            combinations = np.inf  # a severity makes cells of its claims alone
         blocks, cells = place(
             blocks, *size, combinations, spec.engine.mode, rows_needed=not encoding.into_cells
         )

@@ -108,12 +108,14 @@ class Block:
 
     def dot(self, name: str, weights: Floats | None = None) -> float:
         """One of SUMS over the whole block, each row or cell times its weight."""
+        if weights is None and self._counts_once(name):
+            return float(len(self))
         where, terms = self._terms(name)
         return float(terms.sum() if weights is None else terms @ weights[where])
 
     def tally(self, name: str, index: Integers, size: int) -> Floats:
         """One of SUMS for each value of `index`."""
-        if name == "rows" and not {"rows", "multiplicity"} & self.values.keys():
+        if self._counts_once(name):
             return np.bincount(index, minlength=size).astype(float)
         where, terms = self._terms(name)
         return np.bincount(index[where], terms, size).astype(float, copy=False)
@@ -125,6 +127,9 @@ class Block:
             if len(terms) < len(totals):
                 return np.add.at(totals, index[where], terms)
         totals += self.tally(name, index, len(totals))
+
+    def _counts_once(self, name: str) -> bool:
+        return name == "rows" and not {"rows", "multiplicity"} & self.values.keys()
 
     def _terms(self, name: str) -> tuple[slice | Integers, Floats]:
         """Where a sum's terms are not zero, and those terms. Most rows have no claim."""

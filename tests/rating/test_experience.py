@@ -79,6 +79,14 @@ def test_new_history_updates_the_factor_and_the_level_without_a_refit(spark, tmp
         scores(spec, history=DATA.assign(claim_count="some"))
 
 
+def test_a_history_without_years_is_pointed_out_where_policies_repeat(spark, tmp_path):
+    spec = spec_in(tmp_path, bonus_malus=SCALE)
+    sparkrate.fit(spec)
+    for history, warns in ((PAST, True), (PAST.query("year == 0"), False)):
+        run = sparkrate.score(spec, policies=QUOTES, history=history.drop(columns="year"))
+        assert any("has no years" in each for each in run.warnings) == warns
+
+
 def test_a_premium_takes_the_scale_or_the_credibility_factor(spark, tmp_path):
     spec = spec_in(
         tmp_path, credibility={"groups": "id"}, bonus_malus=SCALE, premium={"experience": "scale"}
