@@ -62,7 +62,7 @@ def read_rows(
         schema = pa.schema((name, types[name.lower()]) for name in columns)
     batches, rows = [], 0
     for file in _files(table, run_id):
-        parquet = pq.ParquetFile(_located(folder, file["path"]))
+        parquet = pq.ParquetFile(os.path.join(folder, unquote(file["path"])))
         own = {name.lower(): name for name in parquet.schema_arrow.names}
         wanted = [own[name.lower()] for name in schema.names if name.lower() in own]
         for batch in parquet.iter_batches(columns=wanted):
@@ -76,7 +76,7 @@ def read_rows(
 def count_rows(folder: str, run_id: str) -> int | None:
     if (table := _open(folder)) is None:
         return None
-    paths = (_located(folder, file["path"]) for file in _files(table, run_id))
+    paths = (os.path.join(folder, unquote(file["path"])) for file in _files(table, run_id))
     return sum(pq.read_metadata(path).num_rows for path in paths)
 
 
@@ -197,9 +197,3 @@ def _plain_type(type: pa.DataType) -> pa.DataType | None:
         item = _plain_type(type.value_type)
         return None if item is None else pa.list_(item)
     return type if type in _PLAIN else None
-
-
-def _located(folder: str, path: str) -> str:
-    """deltalake 1.0 decodes the log's paths, and later releases do not."""
-    as_given = os.path.join(folder, path)
-    return as_given if os.path.exists(as_given) else os.path.join(folder, unquote(path))
