@@ -24,6 +24,8 @@ CROSSED_LEVELS = 256
 UNCROSSED_LEVELS = 4096
 # The columns of numeric terms are spelled out, for so many rows at a time that they fill this.
 _DENSE_ENTRIES = 2**20
+# Entries in a table of rows by fits.
+_SIDE_BY_SIDE_ENTRIES = 2**18
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,10 @@ class Predictor:
             self._bundles[limit] = [self._bundle(each, not number) for number, each in groups]
         return Design(self._bundles[limit], block, self.size, self._dense, self._columns(block))
 
+    @property
+    def has_only_factors(self) -> bool:
+        return bool(self._coded) and not self._numeric
+
     def extremes(self, parameters: Floats) -> tuple[float, float]:
         """The lowest and highest value over every combination of levels."""
         low = high = float(parameters[0])
@@ -98,13 +104,12 @@ class Predictor:
 
     def totals_by(self, block: Block, group: Integers, groups: int, weights: Floats) -> Floats:
         """X' w for each group, as the columns of a matrix."""
-        totals = np.empty((self.size, groups))
+        totals, weights = np.zeros((self.size, groups)), weights.astype(float, copy=False)
         totals[0] = np.bincount(group, weights, groups)
         for name, term in self._coded.items():
             index = np.multiply(term.code(block), groups, dtype=np.intp)
             index += group
-            table = np.bincount(index, weights, term.size * groups)
-            totals[self.columns[name]] = table.reshape(term.size, groups)
+            np.add.at(totals[self.columns[name]].ravel(), index, weights)
         for place, column in zip(self._dense, self._columns(block), strict=True):
             totals[place] = np.bincount(group, weights * column, groups)
         return totals
@@ -176,6 +181,42 @@ class Design:
         for bundle, joint in self._bundled:
             totals[bundle.own] = bundle.members @ np.bincount(joint, weights, bundle.levels)
         totals[self._dense] = self._columns @ weights
+        return totals
+
+    def totals_by(self, group: Integers, groups: int, weights: Floats) -> Floats:
+        """As the predictor's, for groups so few that a table by bundle stays in cache."""
+        totals = np.empty((self._size, groups))
+        if self._size == 1:
+            totals[0] = np.bincount(group, weights, groups)
+        for bundle, joint in self._bundled:
+            table = np.bincount(joint * groups + group, weights, bundle.levels * groups)
+            totals[bundle.own] = bundle.members @ table.reshape(bundle.levels, groups)
+        for place, column in zip(self._dense, self._columns, strict=True):
+            totals[place] = np.bincount(group, weights * column, groups)
+        return totals
+
+    def expected_totals(
+        self, parameters: Floats, exposure: Floats, fold: Integers, training: Floats
+    ) -> Floats:
+        """X' (exposure exp(X b)) for each column b, over the folds with a 1 in its `training`.
+
+        For factors only. A row's look-up fetches the relativities of all the columns at once.
+        """
+        tables = [np.exp(each.members.T @ parameters[each.own]) for each, _ in self._bundled]
+        sums = [np.zeros_like(table) for table in tables]
+        step = _SIDE_BY_SIDE_ENTRIES // parameters.shape[1]
+        for start in range(0, len(exposure), step):
+            rows = slice(start, start + step)
+            rates = training.take(fold[rows], axis=0)
+            for table, (_, joint) in zip(tables, self._bundled, strict=True):
+                rates *= table.take(joint[rows], axis=0)
+            starts = np.arange(len(rates) + 1)
+            for into, (bundle, joint) in zip(sums, self._bundled, strict=True):
+                shape = (bundle.levels, len(rates))
+                into += sparse.csc_array((exposure[rows], joint[rows], starts), shape) @ rates
+        totals = np.empty_like(parameters)
+        for table, (bundle, _) in zip(sums, self._bundled, strict=True):
+            totals[bundle.own] = bundle.members @ table
         return totals
 
     def add_square(self, weights: Floats, into: Floats) -> Floats:

@@ -12,6 +12,7 @@ import numpy as np
 from sparkrate.stats.block import FOLD, Block, Blocks, Floats, Integers, add
 from sparkrate.stats.design import Design, Predictor
 from sparkrate.stats.families.base import Counts, Family, RowTerms
+from sparkrate.stats.families.poisson import Poisson
 from sparkrate.stats.folds import Fold, held_out_rows
 from sparkrate.stats.measures import Errors, Yardstick, errors_of
 
@@ -139,8 +140,11 @@ class Likelihood:
     def _evaluate_block(self, block: Block, points: Sequence[Point]) -> list[Sums]:
         crossed = any(point.information for point in points)
         alike = all(np.array_equal(point.parameters, points[0].parameters) for point in points)
-        if alike and len(points) > 2 and not crossed:
-            return self._evaluate_once_for_all(block, points)
+        if len(points) > 2 and not crossed:
+            if alike:
+                return self._evaluate_once_for_all(block, points)
+            if isinstance(self.family, Poisson) and self.predictors["mean"].has_only_factors:
+                return self._evaluate_side_by_side(block, points)
         totals = self._claim_terms(block, points)
         for chunk in block.chunks(self.chunk_rows):
             designs = self._designs(chunk, crossed=crossed)
@@ -155,16 +159,32 @@ class Likelihood:
         totals = self._claim_terms(block, points)
         for chunk in block.chunks(self.chunk_rows):
             y, size, times = self._observed(chunk, None)
-            terms = self._row_terms(self._designs(chunk, crossed=False), points[0], y, size)
+            designs = self._designs(chunk, crossed=False)
+            terms = self._row_terms(designs, points[0], y, size)
             weight = 1.0 if times is None else times
             fold, training = _training_folds(chunk, points)
             folds = training.shape[1]
-            pairs = zip(self.predictors.values(), terms.slope, strict=True)
-            slopes = np.vstack([p.totals_by(chunk, fold, folds, weight * s) for p, s in pairs])
+            pairs = zip(designs, terms.slope, strict=True)
+            slopes = np.vstack([each.totals_by(fold, folds, weight * s) for each, s in pairs])
             losses = np.bincount(fold, weight * terms.loss, folds)
             for sums, own in zip(totals, training, strict=True):
                 sums.gradient -= slopes @ own
                 sums.log_likelihood -= float(losses @ own)
+        return totals
+
+    def _evaluate_side_by_side(self, block: Block, points: Sequence[Point]) -> list[Sums]:
+        """A Poisson's loss and its slope are both the expected claims."""
+        totals = self._claim_terms(block, points)
+        parameters = np.column_stack([point.parameters for point in points])
+        for chunk in block.chunks(self.chunk_rows):
+            _, exposure, times = self._observed(chunk, None)
+            exposure = exposure if times is None else exposure * times
+            fold, training = _training_folds(chunk, points)
+            (design,) = self._designs(chunk, crossed=False)
+            expected = design.expected_totals(parameters, exposure, fold, training.T.copy())
+            for sums, own in zip(totals, expected.T, strict=True):
+                sums.gradient -= own
+                sums.log_likelihood -= float(own[0])
         return totals
 
     def _row_terms(self, designs: list[Design], point: Point, y: Any, size: Floats) -> RowTerms:

@@ -37,8 +37,12 @@ def test_products_equal_those_of_the_one_hot_matrix(terms, crossed):
     check(design.exp_times(beta), np.exp(x @ beta))
     check(design.totals(weights), x.T @ weights)
     check(totals, x.T @ weights)
-    check(
-        predictor.totals_by(block, group, 9, weights), x.T @ (np.eye(9)[group] * weights[:, None])
-    )
+    by_group = x.T @ (np.eye(9)[group] * weights[:, None])
+    check(predictor.totals_by(block, group, 9, weights), by_group)
+    check(design.totals_by(group, 9, weights), by_group)
+    if terms:
+        betas, training = random.normal(0, 0.3, (len(beta), 4)), random.integers(2, size=(9, 4)) / 1
+        expected = weights[:, None] * np.exp(x @ betas) * training[group]
+        check(design.expected_totals(betas, weights, group, training), x.T @ expected)
     check(square, x.T @ (x * weights[:, None]))
     check(cross, x.T @ (z * weights[:, None]))

@@ -5,6 +5,7 @@ import pytest
 from scipy import special, stats
 
 from sparkrate.runtime.dataset import LocalDataset, Workspace
+from sparkrate.stats import design
 from sparkrate.stats.block import FOLD, Block
 from sparkrate.stats.design import Predictor
 from sparkrate.stats.effects import poisson_groups
@@ -163,11 +164,13 @@ def test_quadrature_equals_a_fine_grid(case):
     np.testing.assert_allclose(sums.information / scale, curvature / scale, atol=1e-3 + approximate)
 
 
+@pytest.mark.parametrize("apart", [0, 0.1])
 @pytest.mark.parametrize("case", EXACT)
-def test_folds_that_share_a_point_get_what_each_would_alone(case):
+def test_folds_that_share_a_pass_get_what_each_would_alone(case, apart, monkeypatch):
+    monkeypatch.setattr(design, "_SIDE_BY_SIDE_ENTRIES", 28)  # several runs of rows to a chunk
     likelihood, dataset, _ = EXACT[case]
-    folds = (Fold(1), Fold(0), Fold(1, forward=True), None)
-    points = [Point(np.linspace(-0.5, 0.5, likelihood.size), fold) for fold in folds]
+    folds = enumerate((Fold(1), Fold(0), Fold(1, forward=True), None))
+    points = [Point(np.linspace(-0.5, 0.5 + apart * n, likelihood.size), fold) for n, fold in folds]
     for point, sums in zip(points, likelihood.evaluate(dataset, points), strict=True):
         (alone,) = likelihood.evaluate(dataset, [point])
         assert sums.log_likelihood == pytest.approx(alone.log_likelihood, rel=1e-12)
