@@ -24,6 +24,8 @@ from sparkrate.stats.likelihood import Likelihood, Point
 from sparkrate.stats.restriction import HELD, Restriction
 from sparkrate.stats.solver import Fitting, Solution
 
+SAMPLE_ROWS = 2**20
+
 
 class CountEstimator(Estimator):
     """A family that has the Poisson as a limit ends there, if it finds nothing better."""
@@ -70,7 +72,25 @@ class CountEstimator(Estimator):
                 "had more. Those claims are not counted, so its frequency is too low and its "
                 "likelihood does not compare with the others'."
             )
-        return self._run([self._refine(self._start(self.full_fits), self.full_fits)])[0]
+        start, iterations = self._approach(self._start(self.full_fits))
+        (solution,) = self._run([self._refine(start, self.full_fits)])
+        return replace(solution, iterations=iterations + solution.iterations)
+
+    def _approach(self, start: Floats) -> tuple[Floats, int]:
+        """With very many groups, the information costs five gradients. A sample's guides the way.
+
+        The fit proper follows, so the result and its standard errors owe nothing to the sample.
+        """
+        likelihood, share = self.likelihood, SAMPLE_ROWS / self.portfolio.entries
+        if not isinstance(likelihood, WholeGroups) or share > 0.25:
+            return start, 0
+        if self.glms["mean"].is_thin or self.penalties or self._is_shrunk:
+            return start, 0
+        nearby = likelihood.sampled_information(self.blocks, start, share)
+        restriction = self.restriction(self.full_fits)
+        (near,) = self._run([self._maximise(start, restriction, None, nearby_information=nearby)])
+        has_arrived = near.converged and not near.runaway.any()
+        return near.parameters if has_arrived else start, near.iterations
 
     def _find_flaw(self) -> str | None:
         """A hurdle's mean is not in proportion to exposure, so rows must resemble a year."""

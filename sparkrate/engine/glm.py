@@ -72,10 +72,13 @@ class Glm:
         self._strengths = self.full.solution.smoothing
         self._folds: dict[Fold, GlmFit] = {}
 
+    @property
+    def is_thin(self) -> bool:
+        return bool(np.diag(self.full.solution.covariance).max() > THIN_VARIANCE)
+
     def folds(self, folds: Sequence[Fold]) -> list[GlmFit]:
         if new := [fold for fold in folds if fold not in self._folds]:
-            is_thin = np.diag(self.full.solution.covariance).max() > THIN_VARIANCE
-            fits = self._run([self._fit_fold(fold, is_thin or fold.forward) for fold in new])
+            fits = self._run([self._fit_fold(fold, self.is_thin or fold.forward) for fold in new])
             self._folds.update(zip(new, fits, strict=True))
         return [self._folds[fold] for fold in folds]
 

@@ -6,7 +6,7 @@ import pytest
 import statsmodels.api as sm
 
 import sparkrate
-from sparkrate.engine import start
+from sparkrate.engine import counts, start
 from tests.support import dummies, portfolio
 
 TERMS = ["zone", "fuel", "age"]
@@ -84,6 +84,17 @@ def test_a_group_fits_alike_as_a_factor_and_by_its_key():
     )
     pd.testing.assert_frame_equal(as_factor.cv_scores, by_key.cv_scores, rtol=1e-8)
     assert as_factor.statistics["dispersion"] == pytest.approx(by_key.statistics["dispersion"])
+
+
+def test_a_sample_of_the_groups_guides_a_large_fit_and_changes_nothing(monkeypatch):
+    data, options = portfolio(40_000, fleet_alpha=2), {"random": {"fleet": "gamma"}, **OPTIONS}
+    plain = sparkrate.fit_model(data, TERMS, **options)
+    monkeypatch.setattr(counts, "SAMPLE_ROWS", 4000)
+    guided = sparkrate.fit_model(data, TERMS, **options)
+    assert guided.statistics["iterations"] > plain.statistics["iterations"]  # but cheaper ones
+    for ours, theirs in zip(free(guided), free(plain), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-9)
+    assert guided.statistics["parameters"] == pytest.approx(plain.statistics["parameters"])
 
 
 def test_a_raked_start_saves_passes_and_changes_nothing(monkeypatch):
