@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import io
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -54,24 +53,22 @@ class Probe:
             years = F.col("exposure")
             weight = F.when((years > 0) & (years < float("inf")), years)
         weight = F.when(F.col(REASON).isNull(), weight)
-        codes = (F.col(code_name(i)).cast("double") for i in range(len(self._factors)))
+        codes = F.array(*(code_name(i) for i in range(len(self._factors))))
         sampled = F.rand(seed=0) < self._share if self._share < 1 else F.lit(True)
-        line = F.when(sampled & weight.isNotNull(), F.array(weight, *codes))
-        return [weight.alias("drift_weight"), line.alias("drift_line")]
+        line = F.when(sampled & weight.isNotNull(), codes)
+        return [weight.alias("drift_weight"), line.alias("drift_codes")]
 
     def measures(self) -> list[Column]:
         """To observe on `columns` and the scores."""
         from pyspark.sql import functions as F
 
-        weight = F.col("drift_weight")
-        line = F.when(
-            F.col("drift_line").isNotNull(),
-            F.array_join(F.col("drift_line").cast("array<string>"), ",", "-1"),
-        )
+        weight, codes = F.col("drift_weight"), F.col("drift_codes")
+        values = F.array_prepend(codes.cast("array<string>"), weight.cast("string"))
+        line = F.when(codes.isNotNull(), F.array_join(values, ",", "-1"))
         return [
             F.sum(weight).alias("weight"),
             *(F.sum(weight * F.col(name)).alias(f"weighted_{name}") for name in self._means),
-            F.array_join(F.collect_list(line), "\n").alias("sample"),
+            F.array_join(F.collect_list(line), ";").alias("sample"),
         ]
 
     def profile(self, observed: Mapping[str, Any]) -> Profile:
@@ -80,7 +77,7 @@ class Probe:
         means = {name: observed[f"weighted_{name}"] / observed["weight"] for name in self._means}
         if not observed["sample"]:
             return Profile({}, means)
-        weight, *codes = np.loadtxt(io.StringIO(observed["sample"]), delimiter=",", ndmin=2).T
+        weight, *codes = np.loadtxt(observed["sample"].split(";"), delimiter=",", ndmin=2).T
         mix = {}
         for factor, code in zip(self._factors, codes, strict=True):
             sums = np.bincount(code.astype(int) + 1, weight, len(factor.levels) + 1)

@@ -10,6 +10,9 @@ from functools import reduce
 from typing import TYPE_CHECKING, Any
 from unicodedata import normalize
 
+import numpy as np
+from xxhash import xxh64_intdigest
+
 from sparkrate.portfolio.levels import (
     BLANK_RUN,
     MISSING,
@@ -22,13 +25,13 @@ from sparkrate.portfolio.levels import (
 )
 from sparkrate.portfolio.parsing import Parser
 from sparkrate.portfolio.source import SourceColumn
-from sparkrate.rating.murmur import spark_hash
 
 if TYPE_CHECKING:
     from pyspark.sql import Column, DataFrame
 
 # Spark searches a map from the front, so a longer one is split into buckets by a hash.
 MAP_ENTRIES = 3
+SPARK_SEED = 42  # of its xxhash64
 
 
 def with_codes(frame: DataFrame, parser: Parser, factors: Iterable[Factor]) -> DataFrame:
@@ -66,22 +69,41 @@ def _constant(value: Any, schema: str) -> Column:
 
 
 def _find(key: Column, codes: Mapping[Any, int], kind: str) -> Column:
-    """`codes[key]`, or null, in a time that does not grow with the codes."""
+    """`codes[key]` for a number, or null, in a time that does not grow with the codes."""
     from pyspark.sql import functions as F
 
     size = 1 if len(codes) <= MAP_ENTRIES else len(codes) // 3 * 10 + 11
     buckets: list[dict[str, int]] = [{} for _ in range(size)]
     for each, code in codes.items():
-        hashed = spark_hash(each) if kind == "string" else int(each % 1e9 * 1000)
-        buckets[hashed % size][str(each)] = code
+        buckets[int(each % 1e9 * 1000) % size][str(each)] = code
     maps = _constant(buckets, "array<map<string, int>>").cast(f"array<map<{kind}, int>>")
     if size == 1:
         return F.try_element_at(F.get(maps, 0), key)
-    if kind == "string":
-        hash_of_key = F.hash(key)
-    else:
-        hash_of_key = (F.pmod(key, F.lit(1e9)) * 1000).try_cast("long")
+    hash_of_key = (F.pmod(key, F.lit(1e9)) * 1000).try_cast("long")
     return F.try_element_at(F.get(maps, F.pmod(hash_of_key, F.lit(size)).cast("int")), key)
+
+
+def _find_text(text: Column, codes: Mapping[str, int]) -> Column:
+    """`codes[text]`, or null. Spark compares texts slowly, so each goes by its 64-bit hash.
+
+    Some bits of the hash give a slot. Texts that find theirs taken go into a further table.
+    """
+    from pyspark.sql import functions as F
+
+    hashes = np.array([xxh64_intdigest(each.encode(), SPARK_SEED) for each in codes], np.uint64)
+    left = dict(zip(hashes.view(np.int64).tolist(), codes.values(), strict=True))
+    hashed, found = F.xxhash64(text), []
+    while left:
+        keys = np.array(list(left))
+        bits = max(2 * len(keys), min(len(keys) ** 2 // 2, 1023)).bit_length()
+        shift = max(range(64 - bits), key=lambda by: len(np.unique((keys >> by) % 2**bits)))
+        holders: list[int | None] = [None] * 2**bits
+        for key in left:
+            holders[(key >> shift) % 2**bits] = key
+        slot = F.shiftright(hashed, shift).bitwiseAND(2**bits - 1).cast("int")
+        own = [None if key is None else left.pop(key) for key in holders]
+        found.append(F.when(element(holders, "long", slot) == hashed, element(own, "int", slot)))
+    return F.coalesce(*found, F.lit(None).cast("int"))
 
 
 def _band(number: Column, factor: Factor) -> Column:
@@ -107,6 +129,7 @@ def _category(column: SourceColumn, factor: Factor, parser: Parser) -> Column:
     if MISSING in by_key:
         by_key |= dict.fromkeys(["", *map(level_key, parser.options.missing)], by_key[MISSING])
     is_missing, text = column.raw.isNull(), parser.level(column).cast("string")
+    missing = F.lit(by_key.get(MISSING)).cast("int")
     if column.kind == "integer":
         whole = _plain_last(key for key in by_key if re.fullmatch(r"-?[0-9]{1,19}", key))
         fitting = {int(key): by_key[key] for key in whole if abs(int(key)) < 2**63}
@@ -116,8 +139,10 @@ def _category(column: SourceColumn, factor: Factor, parser: Parser) -> Column:
         found = _find_number(text, by_key)  # through text, a 32-bit 0.1 is still 0.1
     else:
         as_shown = {level: code for code, level in enumerate(factor.levels)}
-        found = F.coalesce(_find(text, as_shown, "string"), _find_respelled(text, by_key))
-    return F.when(is_missing, F.lit(by_key.get(MISSING)).cast("int")).otherwise(found)
+        otherwise = F.when(is_missing, missing).otherwise(_find_respelled(text, by_key))
+        # Outside any condition, so that Spark hashes the text only once.
+        return F.coalesce(_find_text(text, as_shown), otherwise)
+    return F.when(is_missing, missing).otherwise(found)
 
 
 def _find_respelled(text: Column, by_key: Mapping[str, int]) -> Column:
@@ -125,8 +150,10 @@ def _find_respelled(text: Column, by_key: Mapping[str, int]) -> Column:
     from pyspark.sql import functions as F
 
     def find(key: Column) -> Column:
+        if not any(re.match(NUMBER, each) for each in by_key):
+            return _find_text(key, by_key)
         as_number = F.when(key.contains("."), _find_number(key, by_key))
-        return F.coalesce(_find(key, by_key, "string"), as_number)
+        return F.coalesce(_find_text(key, by_key), as_number)
 
     key = F.trim(F.regexp_replace(text, BLANK_RUN, " "))
     key = F.lower(F.regexp_replace(key, WHOLE_NUMBER, "$1"))

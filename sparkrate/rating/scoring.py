@@ -181,7 +181,10 @@ def risk_class(frequency: Column, cuts: list[float] | None) -> Column:
 
     if cuts is None:
         return F.lit(None).cast("int")
-    return reduce(operator.add, ((frequency < cut).cast("int") for cut in cuts), F.lit(1))
+    found = F.when(frequency.isNull(), None)
+    for lower, cut in enumerate(sorted(cuts)):
+        found = found.when(frequency < cut, len(cuts) + 1 - lower)
+    return found.otherwise(1)
 
 
 def unseen_reason(factor: str) -> str:
