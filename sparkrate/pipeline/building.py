@@ -20,7 +20,8 @@ from sparkrate.portfolio.rejects import NO_REJECTS
 from sparkrate.progress import Stages
 from sparkrate.rating.assembly import rating_of
 from sparkrate.rating.classes.cuts import cut_points, describe_classes
-from sparkrate.rating.classes.ranking import Ranking
+from sparkrate.rating.classes.ranking import DriverRanking, LargeDriverRanking, Ranking
+from sparkrate.rating.classes.spark_ranking import SparkRanking
 from sparkrate.rating.experience.effects import factor_effects
 from sparkrate.rating.experience.own_effects import fitted_effects, union, with_credibility
 from sparkrate.rating.premium.building import price
@@ -104,10 +105,7 @@ class _Work:
         self.tables |= adequacy_tables(self.inputs.spec, self.contest)
 
     def rank(self) -> None:
-        ranking, rules = (
-            Ranking.of(self.portfolio, self.inputs, self.rating),
-            self.inputs.spec.risk_classes,
-        )
+        ranking, rules = self._ranking(), self.inputs.spec.risk_classes
         self.tables["cells"] = ranking.cells_table()
         if rules is None or not self.rating.rates_of("frequency"):
             return
@@ -119,6 +117,16 @@ class _Work:
         if len(cuts) + 1 < rules.count:
             rates = counted(len(cuts) + 1, "distinct frequency", "distinct frequencies")
             self.warnings.append(f"risk_classes: with only {rates}, there are as many classes.")
+
+    def _ranking(self) -> DriverRanking | SparkRanking:
+        given = (self.portfolio, self.inputs, self.rating)
+        if not Ranking.is_large(self.portfolio):
+            return DriverRanking(*given)
+        # Handing millions of rows to Spark to write would cost more than the driver saves.
+        is_direct = Tables(self.inputs.spec.output).needs_no_spark
+        if is_direct and LargeDriverRanking.has_room(self.portfolio):
+            return LargeDriverRanking(*given)
+        return SparkRanking(*given)
 
     def work_out_scale(self) -> None:
         assert self.inputs.spec.bonus_malus is not None

@@ -71,6 +71,11 @@ def spark_session() -> SparkSession:
 
 
 def frame_of(table: pa.Table) -> DataFrame:
+    import pyarrow as pa
+
+    for place, field in enumerate(table.schema):
+        if pa.types.is_dictionary(field.type):
+            table = table.set_column(place, field.name, table[place].cast(field.type.value_type))
     if not len(table):  # Spark Connect would look for the types in the rows
         from pyspark.sql.pandas.types import from_arrow_schema
 

@@ -50,6 +50,10 @@ class Tables:
     def label(self) -> str:
         return redacted(display(self._folder)) if self._folder else f"schema {self._schema}"
 
+    @property
+    def needs_no_spark(self) -> bool:
+        return self._disk is not None and local.is_available()
+
     def prepare(self) -> None:
         """Fails before the work is done if its result could not be kept."""
         if self._disk:
@@ -61,7 +65,7 @@ class Tables:
                 ) from None
             if not os.access(self._disk, os.W_OK):
                 raise InputError(f"output: this user cannot write to {self.label}. Name another.")
-        if self._disk and local.is_available() and starts_its_own():
+        if self.needs_no_spark and starts_its_own():
             machine.find_java()  # Spark itself starts only if the run comes to need it
         else:
             _require_delta()

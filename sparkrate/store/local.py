@@ -22,7 +22,8 @@ if TYPE_CHECKING:
 
 # Off, so that engines other than Spark can read the tables.
 PROPERTIES = {"delta.enableDeletionVectors": "false", "delta.columnMapping.mode": "none"}
-_BATCH_ROWS = 2**16
+# The writer reads hundreds of batches ahead, so they must be small.
+_BATCH_ROWS = 2**13
 _PLAIN = (
     *(pa.string(), pa.binary(), pa.bool_(), pa.date32(), pa.timestamp("us", "UTC")),
     *(pa.int8(), pa.int16(), pa.int32(), pa.int64(), pa.float32(), pa.float64()),
@@ -119,9 +120,9 @@ def write_rows(folder: str, rows: pa.Table | Stream, run_id: str, replace: bool 
 
     schema = pa.schema(fields)
     batches = (
-        batch.append_column("run_id", pa.repeat(run_id, len(batch)))
+        batch.cast(schema).append_column("run_id", pa.repeat(run_id, len(batch)))
         for each in (rows.tables() if isinstance(rows, Stream) else [rows])
-        for batch in each.rename_columns(schema.names).cast(schema).to_batches(_BATCH_ROWS)
+        for batch in each.rename_columns(schema.names).to_batches(_BATCH_ROWS)
     )
     how: dict[str, Any] = {"mode": "append"}
     if table is None:

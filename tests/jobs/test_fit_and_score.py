@@ -207,15 +207,14 @@ def test_mistakes_exit_with_2_and_publish_nothing(spec, tmp_path, command):
     assert not list(tmp_path.iterdir())
 
 
-def test_spark_ranks_the_observed_cells_where_there_are_too_many(spec, fitted, monkeypatch):
+@pytest.mark.parametrize("mode", ["driver", "distributed"])
+def test_the_observed_cells_are_ranked_where_there_are_too_many(spec, fitted, monkeypatch, mode):
     monkeypatch.setattr(ranking, "ALL_COMBINATIONS", 10)
     large = sparkrate.fit(
-        spec, overrides={"name": "large", "engine.mode": "distributed", "cross_validation": False}
+        spec, overrides={"name": "large", "engine.mode": mode, "cross_validation": False}
     )
     by = ["zone", "fuel", "age"]
-    ours, all_ranked = (
-        stored(spec, "risk_classes", run).sort_values("rank") for run in (large, fitted)
-    )
+    all_ranked = stored(spec, "risk_classes", fitted).sort_values("rank")
     observed = all_ranked[all_ranked.exposure > 0].assign(rank=range(1, 24))
     for name, theirs in (("risk_classes", observed), ("cells", stored(spec, "cells", fitted))):
         ours = stored(spec, name, large)

@@ -56,6 +56,15 @@ def test_equal_exposure():
     assert method(np.arange(5.0), np.array([1.0, 1, 1, 1, 100]), 3) == [3, 4]
 
 
+def test_bins_of_even_width_hold_their_cells_and_leave_out_those_without_exposure():
+    frequency = np.array([1.00007, 3, 1.00002, 1.00012, 0.5])
+    bins = Bins.of_even_width(frequency, np.array([1.0, 2, 3, 4, 0]), np.array([1.0, 5, 2, 0, 0]))
+    assert bins.lowest.tolist() == [1.00002, 1.00012, 3]
+    assert bins.highest.tolist() == [1.00007, 1.00012, 3]
+    assert (bins.exposure.tolist(), bins.claims.tolist()) == ([4, 4, 2], [3, 0, 5])
+    assert bins.expected == pytest.approx([4.00013, 4.00048, 6])
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_equal_frequencies_share_a_class_and_class_1_is_the_worst(method):
     frequency = np.array([0.3, 0.1, 0.2, 0.1 * (1 + 1e-14), 0.3, 0.9])

@@ -11,6 +11,8 @@ from sparkrate.stats.block import Floats, Integers
 
 # Frequencies this close, relatively, are equal: they differ by how far the solver went.
 SAME_FREQUENCY = 1e-9
+# Millions of cells are first binned, by the log of their frequency.
+BIN_WIDTH = 1e-4
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,16 @@ class Bins:
         starts = np.flatnonzero(np.diff(np.log(frequency), prepend=-np.inf) > SAME_FREQUENCY)
         sums = (np.add.reduceat(each, starts) for each in (exposure, exposure * frequency, claims))
         return Bins(frequency[starts], np.maximum.reduceat(frequency, starts), *sums)
+
+    @staticmethod
+    def of_even_width(frequency: Floats, exposure: Floats, claims: Floats) -> Bins:
+        index = np.floor(np.log(frequency) / BIN_WIDTH).astype(np.intp)
+        index -= index.min()
+        sums = [np.bincount(index, each) for each in (exposure, exposure * frequency, claims)]
+        lowest, highest = np.full(len(sums[0]), np.inf), np.zeros(len(sums[0]))
+        np.minimum.at(lowest, index, frequency)
+        np.maximum.at(highest, index, frequency)
+        return Bins(*(each[sums[0] > 0] for each in (lowest, highest, *sums)))
 
 
 def cut_points(bins: Bins, count: int, method: str) -> list[float]:

@@ -148,6 +148,18 @@ class WholeGroups(PoissonGroups):
         chunks = self._chunks(block, crossed=False)
         return np.concatenate([self._effect(*each, point) for each in chunks])[None]
 
+    def sampled_information(self, blocks: Blocks, parameters: Floats, share: float) -> Floats:
+        """From this share of the groups. Their order is that of a hash, so any will do."""
+
+        def of_block(block: Block) -> list:
+            groups = max(1, round(share * (int(block.values[GROUP][-1]) + 1)))
+            sample, _ = next(whole_groups(block, len(block), groups))
+            (sums,) = self._evaluate_quietly(sample, [Point(parameters, information=True)])
+            return [sums.information, block.dot("exposure"), sample.dot("exposure")]
+
+        information, whole, sampled = blocks.sum(of_block)
+        return information * whole / sampled
+
     def _over_groups(self, blocks: Blocks, point: Point, of_totals: Callable[[Floats], Any]) -> Any:
         return blocks.sum(
             lambda block: sum(
