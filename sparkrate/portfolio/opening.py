@@ -7,13 +7,14 @@ import sys
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import pyarrow as pa
+
 from sparkrate.errors import InputError
 from sparkrate.portfolio.files import (
     DataFile,
     display,
     is_local,
     list_files,
-    local_path,
 )
 from sparkrate.portfolio.formats.csv_files import open_csv
 from sparkrate.portfolio.formats.json_lines import open_json_lines
@@ -34,6 +35,8 @@ _FORMATS = {
     **dict.fromkeys((".xlsx", ".xlsm"), "xlsx"),
     **dict.fromkeys((".jsonl", ".ndjson", ".json"), "jsonl"),
 }
+# The kinds of partition that can be read from a folder's name.
+_IN_FOLDERS = {"text": pa.string(), "integer": pa.int64(), "date": pa.date32()}
 
 
 def open_source(options: Input, section: str, given: Any = None) -> Source:
@@ -67,9 +70,7 @@ def _open_frame(data: Any, section: str) -> Source:
     return source_of_frame(data, section)
 
 
-def _as_arrow(data: pd.DataFrame) -> Any:
-    import pyarrow as pa
-
+def _as_arrow(data: pd.DataFrame) -> pa.Table:
     def convert(column: pd.Series) -> pa.Array:
         try:
             array = pa.array(column)
@@ -158,12 +159,18 @@ def _latest_version(table: str) -> int:
 
 def _delta_source(frame: DataFrame, table: str, label: str, version: int) -> Source:
     source = source_of_frame(frame, label, f"delta:{version}")
-    paths = [local_path(uri) for uri in frame.inputFiles()]
-    if not all(path and os.path.isfile(path) for path in paths):
+    # Delta gives these with no escapes of its own.
+    paths = sorted(each.removeprefix("file:") for each in frame.inputFiles())
+    if not all(map(os.path.isfile, paths)):
         return source
     # Reader version 1 has no deletion vectors or column mapping: its files are the table.
     detail = spark_session().sql(f"DESCRIBE DETAIL {table}").collect()[0]
-    plan = plan_pieces(sorted(map(str, paths))) if paths and detail.minReaderVersion == 1 else None
-    if plan is None or arrow_columns(plan.schema) != source.columns:
+    kinds = {c.name: c.kind for c in source.columns if c.name in detail.partitionColumns}
+    if not paths or detail.minReaderVersion > 1 or set(kinds.values()) - _IN_FOLDERS.keys():
         return source
-    return replace(source, pieces=plan.pieces)
+    plan = plan_pieces(paths, {n: _IN_FOLDERS[kind] for n, kind in kinds.items()})
+    ours, theirs = (
+        {replace(column, position=0) for column in each}
+        for each in (arrow_columns(plan.schema), source.columns)
+    )
+    return replace(source, pieces=plan.pieces) if ours == theirs else source

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from sparkrate import InputError
-from sparkrate.portfolio.formats import csv_files
+from sparkrate.portfolio.formats import csv_files, row_groups
 from sparkrate.portfolio.inputs import Inputs
 from sparkrate.portfolio.opening import open_source
 from sparkrate.runtime.session import NANOSECONDS_SETTING
@@ -205,6 +205,33 @@ def test_parquet_delta_tables_and_uris(spark, tmp_path):
 def test_codes_in_folder_names_stay_as_typed(tmp_path):
     DATA.assign(fuel=np.where(DATA.id % 2, "01", "1")).to_parquet(tmp_path, partition_cols=["fuel"])
     assert read(spec_for(tmp_path)).factors["fuel"].levels == ("01", "1")
+
+
+@pytest.mark.parametrize("format", ["parquet", "delta"])
+def test_arrow_and_spark_read_the_same_from_folder_names(spark, tmp_path, format):
+    fuels = np.array(["a/b=50% c", "01", "gås+", None])[DATA.id % 4]
+    data = DATA.assign(fuel=fuels, year=2020 + DATA.id % 2)
+    frame = spark.createDataFrame(data).coalesce(1)
+    frame.write.format(format).partitionBy("fuel", "year").save(str(tmp_path / "book"))
+    source = open_source(Input(), "policies", tmp_path / "book")
+    names = ["id", "fuel", "year"]
+    by_arrow = [t.to_pylist() for piece in source.pieces for t in piece.read(names, ["fuel"])]
+    by_spark = source.frame.select(*(source.column(n, "").raw.alias(n) for n in names))
+    rows = sorted((row for own in by_arrow for row in own), key=lambda row: row["id"])
+    assert rows == [row.asDict() for row in by_spark.orderBy("id").collect()]
+    assert [row["fuel"] for row in rows] == list(fuels)
+
+
+def test_small_files_share_blocks_whatever_their_categories(tmp_path):
+    data = portfolio(6400).assign(zone=lambda d: "z" + (d.id // 2 % 800).astype(str))
+    for number, rows in data.groupby(data.id // 100):
+        rows.astype({"zone": "category"}).to_parquet(tmp_path / f"{number:02}.parquet", index=False)
+    found = read(spec_for(tmp_path, frequency={"zip": {"family": "zip", "terms": ["fuel"]}}))
+    assert len(found.blocks.items) == row_groups.LEAST_PIECES
+    exposure = dict(
+        zip(found.factors["zone"].levels, found.experience["zone"].without(None)[0], strict=True)
+    )
+    assert exposure == pytest.approx(data.groupby("zone").exposure.sum().to_dict())
 
 
 def test_parquet_files_that_disagree_on_a_type(tmp_path):

@@ -7,6 +7,8 @@ import re
 from dataclasses import replace
 from functools import cache
 
+import pyarrow as pa
+
 from sparkrate.errors import InputError
 from sparkrate.portfolio.files import DataFile, display, fingerprint, for_spark, is_local
 from sparkrate.portfolio.formats.row_groups import plan_pieces
@@ -19,8 +21,10 @@ def open_parquet(address: str, files: list[DataFile]) -> Source:
     named = re.findall(r"/([^/=]+)=[^/]*(?=/)", files[0].address)
     in_folders = [name for name in named if f"/{name}=" not in address]
     paths = [file.address for file in files]
-    plan = plan_pieces(paths[:1] if in_folders else paths) if is_local(address) else None
-    pieces = plan.pieces if plan and not in_folders else None
+    types = dict.fromkeys(in_folders, pa.string())
+    plan = plan_pieces(paths, types) if is_local(address) else None
+    # Under a pattern, Spark finds no columns in the folders' names.
+    pieces = plan.pieces if plan and (os.path.isdir(address) or not in_folders) else None
     nanoseconds = plan.nanoseconds if plan else []
     session = running_session()
     unreadable = nanoseconds if session and setting(NANOSECONDS_SETTING) != "true" else []
