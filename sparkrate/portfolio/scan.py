@@ -22,10 +22,12 @@ DRIVER_BYTES = 2**29
 # On disk, a run keeps every copy until it ends: also those of each book.
 DISK_COPIES = 10
 # A pass on Spark has a fixed cost in which one core of the driver gets through this many rows.
-ROWS_PER_DRIVER_CORE = 2_000_000
+ROWS_PER_DRIVER_CORE = 3_000_000
 # Text up to this size is parsed by Spark and encoded on the driver, with no Python workers.
 SMALL_TEXT_BYTES = 2**25
 TASK_ROWS = 2**22
+# On one machine, more partitions only add the cost of their tasks to every pass.
+PARTITIONS_PER_CORE = 8
 
 
 class _TooLarge(Exception):
@@ -103,8 +105,9 @@ def _on_executors(inputs: Inputs, selection: Selection, workspace: Workspace) ->
             lambda task: encode(selection.read(task), encoding),
             workspace,
         ).keep()
+    rows = inputs.frame_for(selection)
     return SparkDataset.of_rows(
-        inputs.frame_for(selection),
+        rows.coalesce(PARTITIONS_PER_CORE * machine.cores()) if on_one_machine() else rows,
         lambda partition, batches: encode(in_tables(batches, partition << 33), encoding),
         workspace,
     ).keep()

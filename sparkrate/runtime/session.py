@@ -27,6 +27,7 @@ NEEDED_SETTINGS = {
     "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",
     # The JVM compiles no longer method, and interpreting one is many times slower.
     "spark.sql.codegen.hugeMethodLimit": "8000",
+    "spark.sql.execution.arrow.maxBytesPerBatch": "8m",  # so that a task holds one full block
 }
 LOG_DAYS = 7
 # Spark's warnings quote the addresses that it is given.
@@ -172,7 +173,6 @@ def local_settings(jars: list[Path]) -> dict[str, str]:
         "spark.python.sql.dataFrameDebugging.enabled": "false",
         "spark.sql.shuffle.partitions": str(cores),
         "spark.sql.adaptive.coalescePartitions.initialPartitionNum": str(8 * cores),
-        "spark.sql.execution.arrow.maxBytesPerBatch": "16m",
         "spark.sql.execution.arrow.maxRecordsPerBatch": "65536",
         # Larger tables would become part of the query plan, and be copied with it.
         "spark.sql.execution.arrow.localRelationThreshold": "256k",

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from sparkrate.portfolio import scan
+from sparkrate.runtime import machine
 from sparkrate.runtime.dataset import Workspace
 from sparkrate.runtime.disk_dataset import DiskDataset
 from sparkrate.runtime.spark_dataset import MOST_RESULTS, SparkDataset
@@ -66,6 +67,19 @@ def test_auto_leaves_what_does_not_fit_on_disk_or_else_on_the_executors(
     assert isinstance(large.rows(), SparkDataset)
     assert not isinstance(large.cells, SparkDataset)
     assert large.sums == pytest.approx(small.sums)
+
+
+def test_one_machine_takes_thousands_of_partitions_as_a_few_blocks(spark):
+    rows = spark.range(6000, numPartitions=2000).selectExpr("id % 3 AS zone", "id % 2 AS claims")
+    spec = {
+        "name": "test",
+        "policies": {"claim_count": "claims"},
+        "factors": {"zone": {}},
+        "frequency": {"zip": {"family": "zip", "terms": ["zone"]}},
+    }
+    found = read(spec, rows)
+    assert (found.sums["rows"], found.sums["claim_count"]) == (6000, 3000)
+    assert len(found.blocks.items) <= scan.PARTITIONS_PER_CORE * machine.cores()
 
 
 def test_few_results_reach_the_driver_however_many_partitions(spark):
