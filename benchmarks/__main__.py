@@ -10,7 +10,8 @@ from benchmarks import catalogue, engine, studies
 from benchmarks.harness import verdicts
 
 JOBS = (
-    *(engine.peers, engine.modes, engine.models, engine.scoring, engine.commands, engine.scale),
+    *(engine.peers, engine.modes, engine.passes, engine.models),
+    *(engine.scoring, engine.commands, engine.scale),
     *(catalogue.families, catalogue.random_effects, studies.bias, studies.hidden_factors),
 )
 

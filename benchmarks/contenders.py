@@ -4,6 +4,7 @@ The work returns the intercept, then each factor's coefficients against its firs
 """
 
 import tempfile
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -48,6 +49,56 @@ def sparkrate_fit(
         if figure:
             return [(model.statistics | model.statistics["parameters"])[figure]]
         return list(model.coefficients.query("part == 'mean'").dropna(subset="std_error").estimate)
+
+    return work
+
+
+def sparkrate_passes(path: str, workload: str, partitions: int) -> Work:
+    """What a pass costs: seconds for a row on one core; seconds on Spark with no rows; the bytes
+    that then reach the driver; and those bytes and the seconds with many partitions.
+    """
+    from sparkrate.portfolio.inputs import Inputs
+    from sparkrate.portfolio.reading import read_portfolio
+    from sparkrate.runtime import dataset, machine, spark_dataset
+    from sparkrate.spec.load import load_spec
+    from sparkrate.stats.design import Predictor
+    from sparkrate.stats.families import FAMILIES
+    from sparkrate.stats.likelihood import Likelihood, Point
+
+    spark, workspace, received = _spark(), dataset.Workspace(), []
+    book = read_portfolio(Inputs(load_spec(spec_for(path, workload, "unused"))), workspace)
+    predictor = Predictor({name: len(each) for name, each in book.factors.items()})
+    likelihood = Likelihood(FAMILIES["poisson"], {"mean": predictor})
+    (block,) = book.blocks.on_driver().items
+    few_rows = block.take(np.arange(10))
+
+    def one_pass(blocks: Any) -> tuple[float, int]:
+        received.clear()
+        started = time.perf_counter()
+        likelihood.evaluate(blocks, [Point(np.zeros(predictor.size), information=True)])
+        return time.perf_counter() - started, sum(received)
+
+    def spread(count: int) -> Any:
+        return spark_dataset.SparkDataset.of_tasks(
+            spark, range(count), lambda _: [few_rows], workspace
+        )
+
+    def work() -> list[float]:
+        frame = type(spark.range(1))
+        collect = frame.collect
+
+        def counted(self: Any) -> Any:
+            rows = collect(self)
+            received.extend(len(row.item) for row in rows)
+            return rows
+
+        frame.collect = counted
+        on_driver, cached = dataset.LocalDataset([block], workspace), spread(machine.cores()).keep()
+        (whole, _), (fixed, few) = (
+            sorted(one_pass(blocks) for _ in range(9))[4] for blocks in (on_driver, cached)
+        )
+        seconds, many = one_pass(spread(partitions))
+        return [whole / len(block), fixed, few, many, seconds]
 
     return work
 

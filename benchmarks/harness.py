@@ -1,9 +1,8 @@
-"""Runs one contender, prints its line, and keeps each figure beside its target."""
+"""Runs contenders, prints their lines, and keeps each figure beside its target."""
 
 import sys
 from collections.abc import Callable
-from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from benchmarks.workloads import folder
 
 ROWS = 10_000_000
 # Jobs shorter than this are run three times, and the middle time counts.
-REPEATED_UNDER_SECONDS = 20
+REPEATED_UNDER_SECONDS = 60
 # The peers stop at their own, looser tolerances.
 AGREEMENT = 1e-4
 SPARKRATE = [sys.executable, "-m", "sparkrate"]
@@ -41,27 +40,46 @@ VARIANTS: dict[str, dict[str, Any]] = {
 verdicts: list[str] = []
 
 
-def report(label: str, measure: Callable[[], Measurement]) -> Measurement:
-    runs = [measure()]
-    if runs[0].seconds < REPEATED_UNDER_SECONDS:
-        runs += [measure(), measure()]
-    middle = sorted(runs, key=lambda run: run.seconds)[len(runs) // 2]
-    times = f"{middle.seconds:.2f} | {middle.process_seconds:.1f}"
-    print(f"| {label} | {times} | {middle.driver_gb:.2f} | {middle.total_gb:.2f} |", flush=True)
-    return middle
+class Job(NamedTuple):
+    label: str
+    measure: Callable[[], Measurement]
 
 
-@cache
-def ours(workload: str, variant: str, rows: int = ROWS) -> Measurement:
+def in_turn(*jobs: Job) -> list[Measurement]:
+    """A machine's speed drifts, so the jobs that are compared take turns."""
+    runs = [[job.measure()] for job in jobs]
+    for _ in range(2):
+        for job, own in zip(jobs, runs, strict=True):
+            own += [job.measure()] if own[0].seconds < REPEATED_UNDER_SECONDS else []
+    middles = []
+    for job, own in zip(jobs, runs, strict=True):
+        own.sort(key=lambda run: run.seconds)
+        middles.append(middle := own[len(own) // 2])
+        span = f" ({own[0].seconds:.2f} to {own[-1].seconds:.2f})" * (len(own) > 1)
+        times = f"{middle.seconds:.2f}{span} | {middle.process_seconds:.1f}"
+        memory = f"{middle.driver_gb:.2f} | {middle.total_gb:.2f}"
+        print(f"| {job.label} | {times} | {memory} |", flush=True)
+    return middles
+
+
+def ours(workload: str, variant: str, rows: int = ROWS) -> Job:
     arguments = {"path": str(folder(workload, rows)), "workload": workload, **VARIANTS[variant]}
-    label = f"{workload}, {rows // 10**6} M: sparkrate, {variant}"
-    return report(label, lambda: measure_contender("sparkrate_fit", **arguments))
+    label = f"{workload}, {rows / 10**6:g} M: sparkrate, {variant}"
+    return Job(label, lambda: measure_contender("sparkrate_fit", **arguments))
 
 
-def peer(contender: str, workload: str, rows: int = ROWS, **options: Any) -> Measurement:
+def peer(contender: str, workload: str, rows: int = ROWS, **options: Any) -> Job:
     arguments = {"path": str(folder(workload, rows)), "workload": workload, **options}
-    label = f"{workload}, {rows // 10**6} M: {contender.replace('_', ' ')} {options or ''}"
-    return report(label, lambda: measure_contender(contender, **arguments))
+    label = f"{workload}, {rows / 10**6:g} M: {contender.replace('_', ' ')} {options or ''}"
+    return Job(label, lambda: measure_contender(contender, **arguments))
+
+
+def against_one_fit(workload: str, single: str, most: dict[str, float]) -> None:
+    """`most` has each variant's target."""
+    one, *others = in_turn(*(ours(workload, variant) for variant in (single, *most)))
+    for variant, own in zip(most, others, strict=True):
+        job = f"{workload}, {variant}: against one Poisson fit"
+        target(job, own.seconds / one.seconds, "x", most=most[variant])
 
 
 def target(job: str, figure: float, unit: str, *, least: float = 0, most: float = np.inf) -> None:
