@@ -4,18 +4,24 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --e
 
 OLDEST := .venv/oldest
 # Spark plans on one core, so two workers, each with one session, nearly halve the time.
-SHARED_OUT := --numprocesses 2 --dist loadfile
+# In their own order, the slowest files come early.
+SHARED_OUT := --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test test-oldest bench environment
+.PHONY: demo test lint pytest test-oldest bench environment
 
 demo: .venv/spark.installed
 	@$(BIN)/sparkrate demo
 
 test: .venv/test.installed
+	@$(MAKE) --no-print-directory --jobs 2 lint pytest
+
+lint: .venv/test.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo
+
+pytest: .venv/test.installed
 	$(BIN)/sparkrate jars >/dev/null
 	$(BIN)/pytest $(SHARED_OUT)
 
