@@ -2,26 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cache, reduce
+from functools import cache
 from math import log, pi
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from sparkrate.rating.lookup import element
 from sparkrate.stats.block import Floats
-from sparkrate.stats.design import pack
 from sparkrate.stats.rates import Rates
 from sparkrate.stats.terms import SPLINE_ORDER, Curve, Term, cubic_weights
 
 if TYPE_CHECKING:
     from pyspark.sql import Column
-
-# Factors share a table of up to this many combinations, since each look-up costs Spark the same.
-BUNDLED_LEVELS = 1024
 
 
 @dataclass(frozen=True)
@@ -74,13 +68,9 @@ def parts_of(rates: Rates, row: RowLevels) -> list[Column]:
     }
     parts = []
     for part in rates.family.parts:
-        total, plain = F.lit(rates.intercepts[part]), dict[str, Floats]()
+        total = F.lit(rates.intercepts[part])
         for term, coefficients in rates.terms[part].values():
-            if term.curves or len(term.levels) != 1 or term.factors[0] in (*rates.random, *plain):
-                total += _term(term, coefficients, codes, row.numbers)
-            else:
-                plain[term.factors[0]] = coefficients
-        total = sum(_bundles(plain, codes), total)
+            total += _term(term, coefficients, codes, row.numbers)
         parts.append(
             rates.family.link.mean(total, spark_maths()) if part == "mean" else F.exp(total)
         )
@@ -89,20 +79,6 @@ def parts_of(rates: Rates, row: RowLevels) -> list[Column]:
 
 def mean_of(rates: Rates, row: RowLevels) -> Column:
     return rates.family.mean(parts_of(rates, row), spark_maths())
-
-
-def _bundles(coefficients: Mapping[str, Floats], codes: Mapping[str, Column]) -> Iterator[Column]:
-    """Each bundle's sum. Its index is made by shifts, which ANSI mode need not check."""
-    from pyspark.sql import functions as F
-
-    bits = {name: (len(each) - 1).bit_length() for name, each in coefficients.items()}
-    for bundle in filter(None, pack({name: 2**n for name, n in bits.items()}, BUNDLED_LEVELS)):
-        first, *others = bundle
-        index, tables = codes[first], [coefficients[first]]
-        for name in others:
-            index = F.shiftleft(index, bits[name]).bitwiseOR(codes[name])
-            tables.append(np.resize(coefficients[name], bundle[name]))
-        yield element(reduce(np.add.outer, tables).ravel().tolist(), "double", index)
 
 
 def _term(
