@@ -87,7 +87,7 @@ class DriverRanking(Ranking):
         sizes = {name: len(self.factors[name]) for name in self._ranked}
         years = {"exposure": self._cells.values["exposure"]}
         cells = Block({name: self._cells.codes[name] for name in sizes}, years)
-        if len(sizes) < len(self._cells.codes):
+        if list(sizes) != list(self._cells.codes):
             cells = sum_by_cell(cells)
         if not sizes or prod(sizes.values()) > ALL_COMBINATIONS:
             return Block(cells.codes, {"exposure": cells.values["exposure"]})
