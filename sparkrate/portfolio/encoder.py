@@ -69,7 +69,7 @@ def encode(tables: Iterable[tuple[int, pa.Table]], encoding: Encoding) -> Iterat
 
 
 def in_tables(batches: Iterable[pa.RecordBatch], first_row: int) -> Iterator[tuple[int, pa.Table]]:
-    """Spark's small batches, gathered to the size of a block."""
+    """Small batches, gathered to the size of a block."""
     gathered, rows = [], 0
     for batch in batches:
         gathered.append(batch)

@@ -22,9 +22,10 @@ def open_parquet(address: str, files: list[DataFile]) -> Source:
     in_folders = [name for name in named if f"/{name}=" not in address]
     paths = [file.address for file in files]
     types = dict.fromkeys(in_folders, pa.string())
-    plan = plan_pieces(paths, types) if is_local(address) else None
     # Under a pattern, Spark finds no columns in the folders' names.
-    pieces = plan.pieces if plan and (os.path.isdir(address) or not in_folders) else None
+    for_arrow = os.path.isdir(address) or not in_folders
+    plan = plan_pieces(paths if for_arrow else paths[:1], types) if is_local(address) else None
+    pieces = plan.pieces if plan and for_arrow else None
     nanoseconds = plan.nanoseconds if plan else []
     session = running_session()
     unreadable = nanoseconds if session and setting(NANOSECONDS_SETTING) != "true" else []

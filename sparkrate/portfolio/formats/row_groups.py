@@ -9,6 +9,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import ClassVar
 from urllib.parse import unquote
 
@@ -16,6 +17,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from sparkrate.errors import InputError
+from sparkrate.portfolio.encoder import in_tables
 from sparkrate.portfolio.files import display
 
 PIECE_ROWS = 2**20
@@ -35,7 +37,7 @@ class _RowGroups:
     rows: int
     in_folders: Mapping[str, pa.Scalar]
 
-    def read(self, columns: Sequence[str], coded: Sequence[str]) -> Iterator[pa.Table]:
+    def read(self, columns: Sequence[str], coded: Sequence[str]) -> Iterator[pa.RecordBatch]:
         stored, coded = ([n for n in each if n not in self.in_folders] for each in (columns, coded))
         with pq.ParquetFile(self.path, read_dictionary=coded) as file:
             # A row group can be any size, so even one is read in parts.
@@ -45,7 +47,7 @@ class _RowGroups:
                 own = {name: _joinable(batch[name]) for name in stored}
                 for name in self.in_folders.keys() & columns:
                     own[name] = pa.repeat(self.in_folders[name], len(batch))
-                yield pa.table({name: own[name] for name in columns})
+                yield pa.record_batch({name: own[name] for name in columns})
 
 
 @dataclass(frozen=True)
@@ -56,14 +58,8 @@ class FilePiece:
     rows: int
 
     def read(self, columns: Sequence[str], coded: Sequence[str]) -> Iterator[pa.Table]:
-        gathered, rows = [], 0
-        for table in (table for part in self.parts for table in part.read(columns, coded)):
-            gathered.append(table)
-            if (rows := rows + len(table)) >= PIECE_ROWS // 2:
-                yield pa.concat_tables(gathered)
-                gathered, rows = [], 0
-        if gathered:
-            yield pa.concat_tables(gathered)
+        batches = (batch for part in self.parts for batch in part.read(columns, coded))
+        return (table for _, table in in_tables(batches, self.first_row))
 
 
 @dataclass(frozen=True)
@@ -86,8 +82,8 @@ def plan_pieces(paths: Sequence[str], in_folders: Mapping[str, pa.DataType]) -> 
     if len(paths) > MOST_FILES:
         return Plan(schema, nanoseconds, None)
     parts: list[_RowGroups] = []
-    for path in paths:
-        footer, values = _footer(path), _folder_values(path, in_folders)
+    for path, footer in zip(paths, chain([first], map(_footer, paths[1:])), strict=True):
+        values = _folder_values(path, in_folders)
         if values is None or not stored.equals(footer.schema.to_arrow_schema()):
             return Plan(schema, nanoseconds, None)
         sizes = (footer.row_group(number).num_rows for number in range(footer.num_row_groups))
