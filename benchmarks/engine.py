@@ -38,11 +38,14 @@ def peers() -> None:
 
 def modes() -> None:
     for workload in ("narrow", "wide"):
+        fits = []
         for route in ("", ", from a DataFrame"):
             auto, other = in_turn(*(ours(workload, m + route) for m in ("auto", "distributed")))
-            np.testing.assert_allclose(auto.coefficients, other.coefficients, atol=1e-8, rtol=0)
+            fits += [auto.coefficients, other.coefficients]
             job = f"{workload}{route}: auto against distributed"
             target(job, auto.seconds / other.seconds, "x", most=1)
+        for own in fits[1:]:
+            np.testing.assert_allclose(own, fits[0], atol=1e-8, rtol=0)
 
 
 def passes() -> None:
