@@ -84,6 +84,8 @@ class CountEstimator(Estimator):
         likelihood, share = self.likelihood, SAMPLE_ROWS / self.portfolio.entries
         if not isinstance(likelihood, WholeGroups) or share > 0.25:
             return start, 0
+        if likelihood.grouping.kind != "gamma":  # a quadrature makes the gradient dear too
+            return start, 0
         if self.glms["mean"].is_thin or self.penalties or self._is_shrunk:
             return start, 0
         nearby = likelihood.sampled_information(self.blocks, start, share)
