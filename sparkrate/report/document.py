@@ -7,28 +7,13 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
-
 from sparkrate.errors import InputError
-from sparkrate.markup import printable, shortened
 from sparkrate.price_warnings import parted
-from sparkrate.report.model_comparison import comparisons_of
+from sparkrate.report.contents import APPENDIX, MAIN, OF_A_SCORE
+from sparkrate.report.rendering import arranged, render
 from sparkrate.report.report_data import Fit, ReportData
-from sparkrate.report.sections import data, models, premiums, risks
+from sparkrate.report.sections import data
 from sparkrate.saving import local_path, save
-
-MOST_WARNINGS = 100
-_OF_A_FIT = {
-    "Rating factors": models.factors,
-    "Validation": models.validation,
-    "Residuals": models.residuals,
-    "Risk classes": risks.classes,
-    "Experience rating": risks.experience,
-    "Premium": premiums.premium,
-    "Tariff": premiums.tariff,
-    "Impact": premiums.impact,
-    "Prediction": premiums.prediction,
-}
 
 
 def write_report(fit: Fit, record: Mapping[str, Any], to: str | os.PathLike[str]) -> Path:
@@ -39,31 +24,22 @@ def write_report(fit: Fit, record: Mapping[str, Any], to: str | os.PathLike[str]
 
 
 def page(report_data: ReportData, record: Mapping[str, Any]) -> str:
-    parts = {"Data": data.reconciliation, **(_OF_A_FIT if record["kind"] == "fit" else {})}
-    sections = {title: list(blocks(report_data)) for title, blocks in parts.items()}
-    sections["About this run"] = list(data.provenance(record))
-    templates = Environment(
-        loader=PackageLoader("sparkrate.report"),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
+    parts = MAIN | APPENDIX if record["kind"] == "fit" else OF_A_SCORE
+    found = arranged(
+        {title: section(report_data) for title, section in parts.items()}
+        | {"About this run": data.provenance(record)}
     )
-    templates.filters |= {
-        "kind": lambda block: type(block).__name__,
-        "printable": printable,
-        "shortened": shortened,
-    }
+    main = [title for title in found if title in MAIN]
+    numbers = [str(n + 1) for n in range(len(main))]
+    numbers += [f"A{n + 1}" for n in range(len(found) - len(main))]
     price_warnings, other_warnings = parted(record["warnings"], report_data.summary)
-    return templates.get_template("report.html").render(
+    return render(
+        "report.html",
         record=record,
         figures=list(_key_figures(report_data.summary, record)),
-        comparisons=comparisons_of(report_data.summary, record["model"]),
-        routes=report_data.summary.get("routes", []),
         price_warnings=price_warnings,
         other_warnings=other_warnings,
-        most_warnings=MOST_WARNINGS,
-        sections={title: blocks for title, blocks in sections.items() if blocks},
+        sections=list(zip(numbers, found, found.values(), strict=True)),
     )
 
 

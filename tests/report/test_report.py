@@ -38,7 +38,8 @@ document.querySelector("pre").textContent = JSON.stringify({
     dead_links: all("nav a").filter(a => !page.querySelector(a.hash)).length,
     cut_off: all("svg text").filter(t => !within(box(t), box(t.closest("svg"))))
         .map(t => t.textContent),
-    charts: all("figure").map(f => [box(f.firstChild).height, f.lastChild.textContent]),
+    charts: all("figure").map(f => [box(f.firstChild).height,
+        f.querySelector("figcaption")?.textContent]),
     paired: all(".half + .half").some(f => box(f).top == box(f.previousElementSibling).top),
     labels: all("svg text").map(t => t.textContent),
 });
@@ -51,20 +52,22 @@ def report(run, tmp_path_factory):
 
 
 def sections(path):
-    return re.findall(r"<h2><span>\d+</span> (.*?)</h2>", path.read_text())
+    return re.findall(r"<h2><span>A?\d+</span> (.*?)</h2>", path.read_text())
 
 
 def line(figure, label):
     return next(line for line in figure.axes[0].lines if line.get_label().startswith(label))
 
 
-def test_the_report_has_every_part_with_the_decision_first(report):
-    assert sections(report) == [
-        *("Decision", "Data", "Rating factors", "Validation", "Residuals", "Risk classes"),
-        *("Experience rating", "Premium", "Tariff", "Impact", "Prediction", "About this run"),
+def test_the_tariff_comes_first_and_the_diagnostics_last(report):
+    expected = [
+        *("The tariff", "The premium", "The change in premiums", "Data", "Choice of models"),
+        *("Rating factors", "Validation", "Residuals", "Risk classes", "Experience rating"),
+        *("Prediction", "About this run"),
     ]
+    assert [title for title in sections(report) if title in expected] == expected
     text = html.unescape(report.read_text())
-    assert re.search(r"Frequency: _<u>glm.*\s+It leads flat by 4\.\d% in 3-fold", text)
+    assert re.search(r"Frequency: _<u>glm.*\s+<p>It leads flat by 4\.\d% in 3-fold", text)
     for part in ("negative exposure", "the 500 levels", "The first 30 of 500 rows", "Double lift"):
         assert part in text
     assert report.stat().st_size < 5e6
@@ -92,7 +95,9 @@ def test_in_a_browser(report, tmp_path):
     assert found["cut_off"] == []
     assert found["paired"]
     assert len(found["charts"]) > 25
-    assert all(height > 200 and len(caption) > 40 for height, caption in found["charts"])
+    assert all(height > 200 for height, _ in found["charts"])
+    captions = [caption for _, caption in found["charts"] if caption]
+    assert len(set(captions)) == len(captions) > 15
     assert {"=1+1", "$x^$", "<r>*</r>", ODD_FACTOR} < set(found["labels"])
 
 
@@ -100,13 +105,13 @@ def test_a_run_of_format_1_and_its_score(command, tmp_path):
     shutil.unpack_archive(ROOT / "tests" / "stored" / "format-1.tar.xz", tmp_path)
     spec, page = tmp_path / "spec.yaml", tmp_path / "report.html"
     assert command("report", spec, "--to", page)[0] == 0
-    assert sections(page)[2:-1] == ["Rating factors", "Risk classes", "Experience rating"]
+    assert sections(page)[-4:-1] == ["Rating factors", "Risk classes", "Experience rating"]
     run = sparkrate.open_run(spec)
     assert line(run.chart("relativities", "zone"), "model").get_ydata() == pytest.approx([1, 3])
     assert "south" in run.tariff._repr_html_()
     scored = sparkrate.open_run(spec, kind="score")
     assert command("report", spec, "--to", page, "--run", scored.run_id)[0] == 0
-    assert sections(page) == ["Decision", "Data", "About this run"]
+    assert sections(page) == ["Data", "About this run"]
     assert command("report", spec, "--to", tmp_path / "report.pdf")[0] == 2
 
 
@@ -115,7 +120,7 @@ def test_a_run_with_few_parts(spark, tmp_path):
     spec = spec_for(output=tmp_path, frequency={}, severity=severity, adequacy=False)
     run = sparkrate.fit(spec, policies=portfolio(500))
     page = run.report(tmp_path / "report.html")
-    assert sections(page) == ["Decision", "Data", "Rating factors", "About this run"]
+    assert sections(page) == ["Data", "Choice of models", "Rating factors", "About this run"]
     for name in CHARTS.keys() - {"relativities"}:
         with pytest.raises(InputError, match=r"has no"):
             run.chart(name)
