@@ -140,7 +140,7 @@ ALWAYS_ACT = {
     "Rejects": "max_share",
     "FactorSpec": "column bands numeric spline base",
     "Candidate": "family terms zero_terms shape_terms offset fixed monotone penalty random power "
-    "tau claim_free bootstrap claim_type max_iterations",
+    "tau claim_free bootstrap claim_type max_iterations learner max_rows",
     "SeverityCandidate": "family",
     "BurningCostCandidate": "family",
     "PenaltySpec": "kind strength",

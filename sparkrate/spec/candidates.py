@@ -21,6 +21,10 @@ _FAMILIES_BY_KEY = {
     for family in FAMILIES.values()
     for key in family.own_keys
 }
+_KEYS_OF_TREES = {
+    *("learner", "family", "power", "claim_type", "max_rows"),
+    *("terms", "offset", "fixed", "monotone"),
+}
 
 
 class Target(NamedTuple):
@@ -45,8 +49,8 @@ class Candidate(Section):
     """A candidate model of the claim frequency."""
 
     section: ClassVar[str] = "frequency"
-    learner: ClassVar[str] = "linear"  # what fits it: a key of LEARNERS in models/learners.py
 
+    learner: Literal["linear", "boosted_trees"] = "linear"  # see LEARNERS in models/learners.py
     family: str = "poisson"
     terms: Names
     zero_terms: Names = []
@@ -67,6 +71,7 @@ class Candidate(Section):
     bootstrap: int = Field(200, ge=0, le=10_000)
     claim_type: str | None = Field(None, min_length=1)
     max_iterations: int = Field(100, ge=1, le=10_000)
+    max_rows: int = Field(200_000, ge=1_000)  # past this many, boosted trees learn from a sample
 
     @field_validator("family")
     @classmethod
@@ -107,9 +112,26 @@ class Candidate(Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if problems := [*self._family_problems(), *self._term_problems()]:
+        problems = [*self._learner_problems()] or [*self._family_problems(), *self._term_problems()]
+        if problems:
             raise ValueError(" Also, ".join(problems))
         return self
+
+    def _learner_problems(self) -> Iterator[str]:
+        given = [key for key in type(self).model_fields if key in self.model_fields_set]
+        if not self.is_challenger:
+            if "max_rows" in given:
+                yield "max_rows is for learner: boosted_trees. A linear model uses every row."
+            return
+        for key in given:
+            if key not in _KEYS_OF_TREES:
+                yield f"boosted_trees takes no {key}. Remove it, or remove learner."
+        if self.family != (usual := type(self).model_fields["family"].default):
+            yield f"under {self.section}, boosted_trees has the {usual} loss. Remove family."
+        if "power" in given and self.power is None:
+            yield "boosted_trees cannot estimate the power. Give a number, or remove power for 1.5."
+        if not self.terms:
+            yield "boosted_trees needs at least one factor in terms."
 
     def _family_problems(self) -> Iterator[str]:
         name, family = self.family, self.distribution
@@ -161,6 +183,11 @@ class Candidate(Section):
     @property
     def distribution(self) -> Family:
         return FAMILIES[self.family]
+
+    @property
+    def is_challenger(self) -> bool:
+        """Whether it is only compared with the others, and never sets prices."""
+        return self.learner == "boosted_trees"
 
     @property
     def target(self) -> Target:

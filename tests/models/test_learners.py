@@ -88,7 +88,7 @@ def cell_means(monkeypatch):
     """A candidate with `max_iterations: 7` goes to that learner, for which there is no key."""
     monkeypatch.setitem(LEARNERS, "cell_means", CellMeansLearner)
     learner = property(lambda self: "cell_means" if self.max_iterations == 7 else "linear")
-    monkeypatch.setattr(Candidate, "learner", learner)
+    monkeypatch.setattr(Candidate, "learner", learner, raising=False)
 
 
 def challenger(terms=TERMS, **keys):
