@@ -13,6 +13,7 @@ from sparkrate.api.predicting import check_prediction, predict
 from sparkrate.api.run_summary import candidates_of, finite_rows, means_of, mix_of
 from sparkrate.compute.dataset import LocalDataset, Workspace
 from sparkrate.compute.large_table import LargeTable
+from sparkrate.diagnostics.challenger import challenges_of
 from sparkrate.diagnostics.tables import adequacy_tables
 from sparkrate.errors import InputError, counted
 from sparkrate.models.missing_amounts import with_modelled_amounts
@@ -82,8 +83,10 @@ def build(inputs: Inputs, workspace: Workspace, stages: Stages) -> Built:
     work = _Work(inputs, portfolio, comparison, priced.tariff, dict(priced.tables), warnings)
     work.summary["mean_payable"] = priced.mean_payable
     has_current = bool(spec.premium.current or earlier)
+    has_challenger = any(model.candidate.is_challenger for model in comparison.models.values())
     for wanted, label, step in (
         (spec.adequacy, "Testing adequacy", work.test_adequacy),
+        (has_challenger, "Holding the tariff against the trees", work.challenge),
         (True, "Ranking and classing", work.rank),
         (spec.bonus_malus, "Working out the bonus-malus scale", work.work_out_scale),
         (spec.credibility, "Estimating credibility", work.estimate_credibility),
@@ -129,6 +132,12 @@ class _Work:
 
     def test_adequacy(self) -> None:
         self.tables |= adequacy_tables(self.inputs.spec, self.comparison)
+
+    def challenge(self) -> None:
+        found = challenges_of(self.inputs.spec, self.comparison)
+        self.tables |= found.tables
+        self.summary["challenger"] = found.summary
+        self.warnings += found.warnings
 
     def rank(self) -> None:
         spec, has_frequency = self.inputs.spec, bool(self.tariff.models_of("frequency"))

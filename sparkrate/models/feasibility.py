@@ -7,6 +7,7 @@ from math import prod
 import numpy as np
 
 from sparkrate.errors import InputError
+from sparkrate.models.trees.boosting import require_lightgbm
 from sparkrate.portfolio.factors import code_of
 from sparkrate.portfolio.portfolio import Portfolio
 from sparkrate.spec.model import Spec
@@ -19,7 +20,7 @@ MOST_L1_PARAMETERS = 2_000
 
 
 def check_sizes(spec: Spec, portfolio: Portfolio) -> None:
-    """Refuses models that are too large, and a control level that the data lacks."""
+    """Refuses models that are too large or lack a library, and a control that the data lacks."""
     factors = portfolio.factors
 
     def size(term: str) -> int:
@@ -29,7 +30,9 @@ def check_sizes(spec: Spec, portfolio: Portfolio) -> None:
     for name, given in spec.factors.items():
         if given.control is not None and name in factors:
             code_of(factors[name], given.control, f"factors.{name}.control")
-    for name, candidate in spec.declared:
+    if any(candidate.is_challenger for _, candidate in spec.declared):
+        require_lightgbm()
+    for name, candidate in spec.pricing_candidates:
         place = f"{candidate.section}.{name}"
         terms = [term for own in candidate.terms_by_part.values() for term in own]
         numeric = [t for t in terms if any(factors[f].values for f in spec.factors_of(t))]

@@ -2,5 +2,6 @@
 
 from sparkrate.models.fitter import Fitter
 from sparkrate.models.interface import Learner
+from sparkrate.models.trees.learner import TreeLearner
 
-LEARNERS: dict[str, type[Learner]] = {"linear": Fitter}
+LEARNERS: dict[str, type[Learner]] = {"linear": Fitter, "boosted_trees": TreeLearner}

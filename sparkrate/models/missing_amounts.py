@@ -44,10 +44,15 @@ def _size_models(spec: Spec) -> dict[str, Candidate]:
     severity = spec.severity or {
         f"sizes for {name}": SeverityCandidate(terms=cost.terms, claim_type=cost.claim_type)
         for name, cost in spec.burning_cost.items()
+        if not cost.is_challenger
     }
     keys = {key: getattr(spec, key) for key in Spec.model_fields} | {"severity": severity}
     sizes = Spec.model_construct(spec.model_fields_set, **keys)
-    return {name: own for name, own in sizes.candidates.items() if own.section == "severity"}
+    return {
+        name: own
+        for name, own in sizes.candidates.items()
+        if own.section == "severity" and not own.is_challenger
+    }
 
 
 def _expected(block: Block, costing: Costing, model: LinearModel) -> Floats:

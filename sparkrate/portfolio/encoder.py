@@ -82,7 +82,7 @@ class Encoding:
             levels[FOLD] = inputs.source.column(fold_column, "the folds")
         drawn_folds = validation.folds if validation and not fold_column else None
 
-        resamples = any(candidate.resamples for candidate in candidates)
+        resamples = any(own.resamples or own.is_challenger for own in candidates)
         policy = inputs.id_columns if drawn_folds or spec.bonus_malus or resamples else []
         keys = {inputs.key_of(group): inputs.columns_of(group) for group in groups}
         if resamples or (spec.bonus_malus and policy):

@@ -119,6 +119,8 @@ def _candidate(spec: Spec, candidate: Candidate) -> Iterator[str]:
     if candidate.is_tuned and spec.validation is None:
         key = "select" if candidate.select else "penalty"
         yield f"{key}: is chosen by cross_validation, which is off."
+    if candidate.is_challenger:
+        yield from _challenger(spec, candidate)
     kind, declared = candidate.claim_type, spec.policies.claim_types
     if kind and declared and kind not in declared:
         yield f'claim_type: "{kind}" is not under policies.claim_types. {suggest(kind, declared)}'
@@ -133,6 +135,22 @@ def _candidate(spec: Spec, candidate: Candidate) -> Iterator[str]:
         yield "family: accident years would split the rows of this quantile. Use underwriting."
     if candidate.link_power and _has_trend(spec, candidate):
         yield "link: a trend multiplies the mean, so it needs the log link."
+
+
+def _challenger(spec: Spec, candidate: Candidate) -> Iterator[str]:
+    priced = {own.target for own in spec.candidates.values() if not own.is_challenger}
+    if candidate.section not in {target.section for target in priced}:
+        yield "learner: boosted_trees sets no prices. Add a model without learner beside it."
+    elif candidate.claim_type and candidate.target not in priced:
+        yield (
+            f"claim_type: no other model is of the {candidate.target}, so the trees have nothing "
+            "to be compared with. Add one with that claim_type, or remove it here."
+        )
+    elif spec.validation is None:
+        yield "learner: boosted_trees is compared by cross_validation, which is off."
+    for term in candidate.monotone:
+        if term in candidate.fixed:
+            yield f'monotone: boosted_trees cannot keep "{term}" both fixed and monotone. Keep one.'
 
 
 def _has_trend(spec: Spec, candidate: Candidate) -> bool:

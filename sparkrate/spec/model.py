@@ -68,6 +68,11 @@ class Spec(Section):
     def declared(self) -> list[tuple[str, Candidate]]:
         return [*self.frequency.items(), *self.severity.items(), *self.burning_cost.items()]
 
+    @property
+    def pricing_candidates(self) -> list[tuple[str, Candidate]]:
+        """Those that are declared and may set prices. A challenger has no say in the tariff."""
+        return [(name, own) for name, own in self.declared if not own.is_challenger]
+
     @cached_property
     def candidates(self) -> dict[str, Candidate]:
         """All the models to fit, with searches of zero terms, claim types and trends expanded."""
@@ -83,7 +88,7 @@ class Spec(Section):
         """Those of the policies' columns; or those that are named, and one for all others."""
         if self.policies.claim_types:
             return list(self.policies.claim_types)
-        named = [candidate.claim_type for _, candidate in self.declared if candidate.claim_type]
+        named = [own.claim_type for _, own in self.pricing_candidates if own.claim_type]
         for kind in (kind for kinds in self.premium.by_type.values() for kind in kinds):
             if kind.lower() not in (OTHER_CLAIMS, *map(str.lower, named)):
                 named.append(kind)
@@ -152,7 +157,7 @@ class Spec(Section):
             for _, candidate in self.declared
             if candidate.penalty and candidate.penalty.kind == "fused"
         )
-        monotone = {name for _, candidate in self.declared for name in candidate.monotone}
+        monotone = {name for _, own in self.pricing_candidates for name in own.monotone}
         return monotone.union(*map(self.penalised_terms, fused))
 
     def fixed_levels(self, factor: str) -> list[str]:
@@ -190,8 +195,13 @@ class Spec(Section):
     def _by_type(self, name: str, candidate: Candidate) -> Iterator[tuple[str, Candidate]]:
         """A candidate without a type stands for each type that has none of its own."""
         own = [other for _, other in self.declared if other.section == candidate.section]
-        taken = {other.claim_type for other in own}
-        whole_cost = candidate.section == "burning_cost" and taken == {None}
+        priced = {other.claim_type for other in own if not other.is_challenger}
+        taken = {
+            other.claim_type for other in own if other.is_challenger == candidate.is_challenger
+        }
+        if candidate.is_challenger and None not in priced:
+            taken |= set(self.claim_types) - priced
+        whole_cost = candidate.section == "burning_cost" and priced == {None}
         whole_cost &= not self.premium.by_type
         if candidate.claim_type or not self.claim_types or whole_cost:
             yield name, candidate

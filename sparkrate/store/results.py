@@ -21,7 +21,7 @@ _PARAMETER = texts("model", "part", "term", "level")
 
 def models_table(comparison: ModelComparison) -> pa.Table:
     columns = {
-        **texts("model", "section", "claim_type", "family"),
+        **texts("model", "section", "claim_type", "family", "learner"),
         "selected": FLAG,
         "converged": FLAG,
         **numbers(*(f"cv_{metric}" for metric in _CV_METRICS), *_STATISTICS),
@@ -34,6 +34,7 @@ def models_table(comparison: ModelComparison) -> pa.Table:
             "model": model.name,
             **model.candidate.target._asdict(),
             "family": model.candidate.family,
+            "learner": model.candidate.learner,
             "selected": comparison.is_selected(model),
             "converged": model.converged,
             **{f"cv_{metric}": model.cv_error(metric) for metric in _CV_METRICS},

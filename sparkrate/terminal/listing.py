@@ -15,6 +15,8 @@ _ORDER = {
     "bonus_malus_efficiency": ["-in_force", "scale", "frequency"],
     "bonus_malus_levels": ["-in_force", "scale", "years", "level"],
     "bonus_malus_scales": ["-in_force", "scale"],
+    "challenger_segments": ["model", "position"],
+    "challengers": ["section", "claim_type", "model"],
     "claim_counts": ["model", "claims"],
     "coefficients": ["model", "position"],
     "cohorts": ["cohort"],

@@ -9,7 +9,7 @@ from sparkrate.errors import counted
 from sparkrate.portfolio.levels import Factor
 from sparkrate.portfolio.reconciliation import Reconciliation
 from sparkrate.price_warnings import parted
-from sparkrate.report import grids
+from sparkrate.report import challenger, grids
 from sparkrate.report.model_comparison import comparisons_of
 from sparkrate.store.runs import StoredRun
 from sparkrate.terminal.operations import print_drift
@@ -32,6 +32,7 @@ def print_run(run: StoredRun) -> None:
                 page.paragraph(
                     f"Selected: {comparison.candidates[0]['model']}. {comparison.finding}"
                 )
+        _challenges(page, summary.get("challenger", []))
         if summary["classes"]:
             _classes(page, summary["classes"], summary["class_method"])
             if basis := grids.class_basis_sentence(summary):
@@ -71,6 +72,14 @@ def print_factors(page: Page, factors: Sequence[Factor]) -> None:
             for factor in factors
         ],
     )
+
+
+def _challenges(page: Page, challenges: Sequence[Mapping[str, Any]]) -> None:
+    for challenge in challenges:
+        page.heading("Challenger", f"  {challenger.subject_of(challenge)}")
+        page.paragraph(" ".join(challenger.sentences_of(challenge)))
+        if challenge["segments"]:
+            page.grid(challenger.segments_grid(challenge, challenge["segments"]))
 
 
 def _classes(page: Page, classes: list[dict[str, float]], method: str) -> None:

@@ -1,0 +1,72 @@
+"""Words and a table for how the tariff fares against a challenger, from a run's summary."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from sparkrate.markup import Grid
+from sparkrate.tabular import ratio
+
+_STANDARD_ERRORS = 1.96
+
+
+def subject_of(challenge: Mapping[str, Any]) -> str:
+    target = challenge["target"].replace(challenge["section"], _spoken(challenge["section"]), 1)
+    return f"{target}: {challenge['tariff_model']} against {challenge['model']}, out of fold"
+
+
+def sentences_of(challenge: Mapping[str, Any]) -> list[str]:
+    sentences = ["The trees do no clearly better than a flat rate, so there is no gain to share."]
+    if (share := challenge["share_of_gain"]) is not None:
+        margin = _STANDARD_ERRORS * challenge["share_std_error"]
+        sentences = [
+            f"The tariff has {share:z.0%} of the trees' gain in deviance over a flat rate "
+            f"(95% interval {share - margin:z.0%} to {share + margin:z.0%})."
+        ]
+        if share + margin < 1:
+            sentences.append("The trees predict better.")
+        elif share - margin > 1:
+            sentences.append("The tariff predicts better.")
+        else:
+            sentences.append("Neither clearly predicts better.")
+        if not challenge["segments"]:
+            sentences.append("In no one segment do the trees clearly know better.")
+    if challenge["sampled_rows"] < challenge["rows"]:
+        sentences.append(
+            f"They learned from a sample of {challenge['sampled_rows']:,} of the "
+            f"{challenge['rows']:,} rows, and may do better with a higher max_rows. "
+            "Every held-out row was measured."
+        )
+    return sentences
+
+
+def segments_grid(
+    challenge: Mapping[str, Any], segments: Sequence[Mapping[str, Any]], caption: str = ""
+) -> Grid:
+    """A ratio above 1 means that the model expects too little of the segment."""
+    weight = "claims" if challenge["section"] == "severity" else "exposure"
+    columns = {"where the trees know better": "", weight: ",.0f"}
+    columns |= {"actual / tariff": ".2f", "actual / trees": ".2f", "s.e.": "+.1f"}
+    rows = [
+        (
+            _name_of(segment),
+            segment["exposure"],
+            ratio(segment["actual"], segment["tariff_expected"]),
+            ratio(segment["actual"], segment["challenger_expected"]),
+            segment["z_score"],
+        )
+        for segment in segments
+    ]
+    return Grid(caption, columns, rows)
+
+
+def _name_of(segment: Mapping[str, Any]) -> str:
+    name = f"{segment['factor']}: {segment['level']}"
+    if segment["other_factor"] is None:
+        return name
+    return f"{name} and {segment['other_factor']}: {segment['other_level']}"
+
+
+def _spoken(section: str) -> str:
+    return section.replace("_", " ")
