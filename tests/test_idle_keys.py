@@ -98,6 +98,10 @@ CAN_BE_IDLE = {
     "CrossValidation.seed": ("cross_validation.seed", 1, FOLDS, {}),
     "CrossValidation.metric": ("cross_validation.metric", "pinball", NO_SIZES, {}),
     "CrossValidation.tau": ("cross_validation.tau", 0.9, NO_SIZES, {}),
+    "CrossValidation.rule": (
+        *("cross_validation.rule", "one_standard_error", {}),
+        {"frequency.flat": {"terms": []}},
+    ),
     "Spec.risk_classes": ("risk_classes", {"count": 3}, NO_COUNTS, {}),
     "ScaleRules.claim_free": ("bonus_malus.claim_free", -1, TABLE, {}),
     "ScaleRules.per_claim": ("bonus_malus.per_claim", "top", TABLE, {}),

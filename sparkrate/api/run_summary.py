@@ -5,11 +5,11 @@ from __future__ import annotations
 from math import isfinite
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 
 from sparkrate.models.model import FittedModel
 from sparkrate.models.selection import ModelComparison
+from sparkrate.models.ties import gap_std_error
 from sparkrate.portfolio.portfolio import Portfolio
 from sparkrate.stats.measures import METRICS
 from sparkrate.tariff.tariff import Tariff
@@ -31,6 +31,7 @@ def candidates_of(comparison: ModelComparison) -> list[dict[str, Any]]:
                 "aic": model.statistics.get("aic"),
                 "folds": len(model.fold_errors),
                 "gap_std_error": _spread(model, comparison),
+                "sets_prices": model.sets_prices,
                 **{metric: model.cv_error(metric) for metric in METRICS},
             }
         )
@@ -74,13 +75,4 @@ def _finite(row: dict[str, Any]) -> dict[str, Any]:
 def _spread(model: FittedModel, comparison: ModelComparison) -> float | None:
     """The standard error of a model's lead or lag against the selected one, over folds."""
     target = model.candidate.target
-    own, best, metric = (
-        model.fold_errors,
-        comparison.winners[target].fold_errors,
-        comparison.metrics[target],
-    )
-    if len(own) < 2 or own is best:
-        return None
-    with np.errstate(invalid="ignore"):
-        gaps = [own[fold].mean(metric) - best[fold].mean(metric) for fold in own]
-        return float(np.std(gaps, ddof=1) / np.sqrt(len(gaps)))
+    return gap_std_error(model, comparison.winners[target], comparison.metrics[target])

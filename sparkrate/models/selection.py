@@ -13,6 +13,7 @@ from sparkrate.models.interface import CandidateFit, FoldResult
 from sparkrate.models.learners import LEARNERS
 from sparkrate.models.model import FittedModel
 from sparkrate.models.pooling import pooling_warnings
+from sparkrate.models.ties import simplest_tied
 from sparkrate.models.tuning import Tuner
 from sparkrate.models.validation import cross_validate, loss_of
 from sparkrate.portfolio.portfolio import Portfolio
@@ -75,13 +76,15 @@ def fit_candidates(
     return comparison
 
 
-def best_of(models: Sequence[FittedModel], metric: str) -> FittedModel:
-    """The model with the lowest error. Within rounding error, the simpler, and then the earlier."""
+def best_of(models: Sequence[FittedModel], metric: str, rule: str = "lowest_error") -> FittedModel:
+    """The model that the rule takes. Within rounding error, the simpler, and then the earlier."""
     # By chance a quantile may come closest to the mean, but it would be no expected cost.
     of_means = [model for model in models if model.candidate.distribution.predicts_mean]
     if of_means and metric != "pinball":
         models = of_means
     losses = {model.name: _loss(model, metric) for model in models}
+    if rule == "one_standard_error":
+        return simplest_tied(models, losses, metric)
     least = min(losses.values())
     tied = [model for model in models if losses[model.name] <= least + 1e-10 * abs(least)]
     return min(tied, key=lambda model: model.free_parameters)
@@ -131,7 +134,8 @@ def _compare(
         comparison.warnings.append(warning if is_general else with_subject(target, warning))
     models = [comparison.models[name] for name in candidates]
     comparison.warnings += [warning for model in models for warning in model.warnings]
-    comparison.winners[target], comparison.metrics[target] = _select(models, metric), metric
+    rule = spec.validation.rule if spec.validation else "lowest_error"
+    comparison.winners[target], comparison.metrics[target] = _select(models, metric, rule), metric
     comparison.fits |= fits
 
 
@@ -189,10 +193,10 @@ def _record_folds(
         model.fold_models[fold.number] = result.model
 
 
-def _select(models: Sequence[FittedModel], metric: str) -> FittedModel:
+def _select(models: Sequence[FittedModel], metric: str, rule: str) -> FittedModel:
     """The best model that a tariff can hold. A challenger may do better, and is not selected."""
     if eligible := [model for model in models if model.converged and model.sets_prices]:
-        return best_of(eligible, metric)
+        return best_of(eligible, metric, rule)
     reasons = [
         f"  {model.name}: is only compared with the others, and sets no prices."
         if model.converged

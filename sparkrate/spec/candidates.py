@@ -257,6 +257,7 @@ class CrossValidation(Section):
     folds: int = Field(10, le=100)
     seed: int = Field(0, ge=0, lt=2**63)
     metric: Literal["deviance", "mse", "rmse", "log_likelihood", "pinball"] = "deviance"
+    rule: Literal["lowest_error", "one_standard_error"] = "lowest_error"
     tau: Annotated[float, Field(gt=0, lt=1), OrPercent] | None = None
 
     @field_validator("folds")

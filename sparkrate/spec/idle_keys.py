@@ -126,6 +126,9 @@ def _selection(spec: Spec) -> Iterator[Idle]:
         if not (spec.severity or spec.burning_cost):
             keys = ["tau", "metric"] if validation.metric == "pinball" else ["tau"]
             yield keys_under("cross_validation", *keys), "the pinball loss is only for amounts"
+        targets = [own.target for own in spec.candidates.values() if not own.is_challenger]
+        if len(set(targets)) == len(targets):
+            yield ["cross_validation.rule"], "no candidate has a rival that could set prices"
     if not spec.frequency:
         yield ["risk_classes"], "there is no model under frequency"
     if spec.prediction and "power_normal" not in spec.prediction.methods:
