@@ -114,6 +114,10 @@ CAN_BE_IDLE = {
     "Premium.large_loss_cap": ("premium.large_loss_cap", 500, NO_SIZES, {}),
     "Premium.deductible": ("premium.deductible", 50, NO_SIZES, {}),
     "Premium.experience": ("premium.experience", "none", {}, {"credibility.groups": ["id"]}),
+    "ToUltimate.amount": (
+        *("premium.development.2023.amount", 1.2),
+        *(NO_AMOUNTS | {"premium.year": "year"}, {"premium.year": "year"}),
+    ),
     "Trend.frequency": ("premium.trend.frequency", 0.1, TREND | NO_COUNTS, TREND),
     "Trend.severity": ("premium.trend.severity", 0.1, TREND | NO_SIZES, TREND),
     "Trend.burning_cost": ("premium.trend.burning_cost", 0.1, TREND | NO_SIZES, TREND),
@@ -154,7 +158,8 @@ ALWAYS_ACT = {
     "BonusMalus": "name heterogeneity years compare",
     "Credibility": "groups within_variance collective level",
     "Premium": "cohort year trend rating_period no_claims_discount smooth fixed expenses profit "
-    "minimum round_to current current_run rebalance cover",
+    "minimum round_to current current_run rebalance cover development",
+    "ToUltimate": "count",
     "RatingPeriod": "start end",
     "Expenses": "per_policy per_claim share",
     "Prediction": "level methods",

@@ -18,6 +18,7 @@ from sparkrate.diagnostics.tables import adequacy_tables
 from sparkrate.errors import InputError, counted
 from sparkrate.models.missing_amounts import with_modelled_amounts
 from sparkrate.models.selection import ModelComparison, fit_candidates
+from sparkrate.portfolio.development import developed, undeveloped
 from sparkrate.portfolio.inputs import Inputs
 from sparkrate.portfolio.portfolio import Portfolio
 from sparkrate.portfolio.reading import read_portfolio
@@ -74,13 +75,15 @@ def build(inputs: Inputs, workspace: Workspace, stages: Stages) -> Built:
         portfolio = read_portfolio(inputs, workspace, rows_wanted=spec.adequacy)
         inputs.selection.warn_of_exact_repeats(inputs.reader, spec, at_any_cost=False)
     check_prediction(spec, portfolio)
-    portfolio = with_modelled_amounts(spec, portfolio, stages)
-    comparison = fit_candidates(spec, portfolio, stages)
+    reported = with_modelled_amounts(spec, developed(spec, portfolio), stages)
+    comparison = fit_candidates(spec, reported, stages)
+    portfolio = undeveloped(spec, reported)
     with stages("Building the tariff"):
-        priced = price(comparison, portfolio, inputs)
+        priced = price(comparison, portfolio, reported, inputs)
     warnings = inputs.warnings + portfolio.warnings + comparison.warnings
     warnings += about_prices(priced.warnings)
-    work = _Work(inputs, portfolio, comparison, priced.tariff, dict(priced.tables), warnings)
+    tables: dict[str, LargeTable | pa.Table] = dict(priced.tables)
+    work = _Work(inputs, portfolio, reported, comparison, priced.tariff, tables, warnings)
     work.summary["mean_payable"] = priced.mean_payable
     has_current = bool(spec.premium.current or earlier)
     has_challenger = any(model.candidate.is_challenger for model in comparison.models.values())
@@ -119,6 +122,7 @@ def _earlier_tariff(spec: Spec) -> Tariff | None:
 class _Work:
     inputs: Inputs
     portfolio: Portfolio
+    reported: Portfolio  # the same as the models saw it, with immature years developed
     comparison: ModelComparison
     tariff: Tariff
     tables: dict[str, LargeTable | pa.Table]
@@ -151,7 +155,7 @@ class _Work:
         self.tables["risk_classes"] = ranking.ranking_table(cuts)
         classes = describe_classes(bins, cuts)
         if basis := basis_of(spec, self.tariff, of_frequency=True):
-            classes = restated_classes(classes, self.tariff, self.portfolio)
+            classes = restated_classes(classes, spec, self.tariff, self.portfolio)
         self.summary |= {"classes": classes, "class_method": rules.method, "class_basis": basis}
         if len(cuts) + 1 < rules.count:
             rates = counted(len(cuts) + 1, "distinct frequency", "distinct frequencies")
@@ -159,7 +163,7 @@ class _Work:
 
     def work_out_scale(self) -> None:
         assert self.inputs.spec.bonus_malus is not None
-        scale = scale_for(self.portfolio, self.comparison, self.inputs.spec.bonus_malus)
+        scale = scale_for(self.reported, self.comparison, self.inputs.spec.bonus_malus)
         self.tables |= scale.tables
         self.summary["bonus_malus"] = scale.document
         self.tariff = replace(self.tariff, scale=scale.document)
@@ -185,7 +189,7 @@ class _Work:
             (self.tariff, self._experience_of(new, self.warnings)),
             (earlier, self._experience_of(earlier, [])) if earlier else None,
             factors if spec.premium.current or earlier else [],
-            stand_in_sizes(self.portfolio, len(self.inputs.spec.claim_types)),
+            stand_in_sizes(self.reported, len(self.inputs.spec.claim_types)),
             self.workspace,
         )
         if spec.premium.rebalance:
@@ -233,7 +237,7 @@ class _Work:
         return LargeTable(EFFECTS_SCHEMA, LocalDataset([effects], self.workspace))
 
     def predict(self) -> None:
-        found = predict(self.inputs.spec, self.portfolio, self.comparison, self.tariff)
+        found = predict(self.inputs.spec, self.reported, self.comparison, self.tariff)
         self.tables |= found.tables
         self.summary["prediction"] = found.summary
         self.warnings += found.warnings

@@ -38,6 +38,7 @@ from sparkrate.portfolio.unmatched import (
     unmatched_cover,
     unmatched_fixed_levels,
     unmatched_groups,
+    unmatched_years,
 )
 from sparkrate.price_warnings import about_prices
 from sparkrate.spec import factors as keys
@@ -142,6 +143,7 @@ def read_portfolio(inputs: Inputs, workspace: Workspace, *, rows_wanted: bool = 
             blocks = blocks.map(by_accident_year if cohort == "accident" else by_underwriting_year)
         blocks, coded = code_numbers(blocks, numeric, inputs.source.label)
         _check_rating_period(inputs, coded.get(COHORT))
+        warnings += unmatched_years(spec, coded.get(COHORT))
         portfolio = portfolio.with_blocks(blocks.transform(iter), **coded)
     bases = {name: factor.base for name, factor in spec.factors.items()} | {COHORT: None}
     portfolio.factors = {

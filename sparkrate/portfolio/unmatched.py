@@ -158,3 +158,19 @@ def _value_keys(reader: Reader) -> Iterator[Idle]:
         yield [f"{section}.dates"], "no text or number is read as a date"
     if not any(column.type == pa.timestamp("us", "UTC") for column in columns):
         yield [f"{section}.time_zone"], "no column of instants is read"
+
+
+def unmatched_years(spec: Spec, cohort: Factor | None) -> list[str]:
+    """Of the years under `premium.development` that no row has."""
+    if cohort is None or cohort.span is None or cohort.values is None:
+        return []
+    first, last = cohort.span
+    seen = {int(year) for year in cohort.values if year is not None}
+    return [
+        PriceWarning(
+            f"premium.development.{year}: no row is of that year, so its factors develop nothing. "
+            f"The years run from {first:g} to {last:g}. Correct the year, or remove it."
+        )
+        for year in spec.premium.development
+        if year not in seen
+    ]

@@ -63,6 +63,7 @@ def _claims(spec: Spec) -> Iterator[str]:
 def _premium(spec: Spec) -> Iterator[str]:
     premium, routes = spec.premium, spec.routes
     shaping = {"large_loss_cap", "deductible", "cohort", "year", "trend", "rating_period", "cover"}
+    shaping.add("development")
     if not routes and (keys := sorted(premium.model_fields_set - shaping)):
         yield f"premium.{keys[0]}: needs models under frequency and severity, or burning_cost."
     elif premium.route not in ("auto", *routes):
@@ -88,6 +89,11 @@ def _premium(spec: Spec) -> Iterator[str]:
         if (factor := spec.factors.get(name)) is None or factor.is_numeric or factor.control:
             advice = suggest(name, spec.factors)
             yield f'premium.fixed: "{name}" is no factor with levels to price. {advice}'
+    if premium.development and not (premium.cohort or premium.year):
+        yield (
+            "premium.development: needs each row's year. Add premium.year: COLUMN; or "
+            "premium.cohort: accident or underwriting, whichever the factors go by."
+        )
     if premium.cohort and spec.policies.row_period is None:
         yield "premium.cohort: needs the policies' dates. Add policies.period, or use premium.year."
     if premium.cohort == "accident" and not (spec.claims and spec.claims.date):

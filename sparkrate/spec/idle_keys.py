@@ -46,6 +46,7 @@ def _is_given(section: Any, key: str) -> bool:
         section = {name: getattr(section, name) for name in section.model_fields_set}
     if not isinstance(section, dict):
         return False
+    section = {str(name): own for name, own in section.items()}  # a year is a number
     if key in section:
         return section[key] not in (None, [], {})
     inner = (name for name in section if key.startswith(f"{name}."))
@@ -152,6 +153,9 @@ def _premium(spec: Spec) -> Iterator[Idle]:
     if not (spec.severity or spec.burning_cost):
         keys = ("large_loss_cap", "deductible", "trend.severity", "trend.burning_cost")
         yield keys_under("premium", *keys), "there is no model under severity or burning_cost"
+    if not spec.has_amounts:
+        amounts = [f"premium.development.{year}.amount" for year in spec.premium.development]
+        yield amounts, "no column of amounts is named"
     if not (spec.frequency or spec.burning_cost):
         trends = keys_under("premium.trend", "frequency", "burning_cost")
         yield trends, "there is no model under frequency or burning_cost"

@@ -7,7 +7,7 @@ from functools import cached_property
 from itertools import combinations
 from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, ValidationInfo, field_validator, model_validator
 
 from sparkrate.spec.agreement import problems_of
 from sparkrate.spec.by_type import of_type
@@ -57,6 +57,17 @@ class Spec(Section):
     prediction: Annotated[Prediction | None, Switch] = None
     scoring: Scoring = Scoring()
     engine: Engine = Engine()
+
+    @field_validator("premium")
+    @classmethod
+    def _with_year(cls, premium: Premium, info: ValidationInfo) -> Premium:
+        """Development goes by the column that another section names as the year, if need be."""
+        if not premium.development or premium.year or premium.cohort:
+            return premium
+        policies, scale, folds = map(info.data.get, ("policies", "bonus_malus", "cross_validation"))
+        year = policies and policies.period and policies.period.year
+        year = year or (scale and scale.year) or (folds and folds.time)
+        return premium.model_copy(update={"year": year}) if year else premium
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -57,6 +57,25 @@ class Expenses(Section):
     share: Share = Field(0, ge=0)
 
 
+class ToUltimate(Section):
+    """What one year's number of claims, and their total amount, are still to be multiplied by."""
+
+    count: PositiveFloat = 1.0
+    amount: PositiveFloat | None = None  # by default as the count, so that sizes stay as they are
+
+    @model_validator(mode="before")
+    @classmethod
+    def _has_a_factor(cls, given: Any) -> Any:
+        if not given or not isinstance(given, dict | ToUltimate):
+            raise ValueError("give count, amount or both, as in {count: 1.05, amount: 1.3}.")
+        return given
+
+    @property
+    def size(self) -> float:
+        """The factor of one claim's size."""
+        return 1.0 if self.amount is None else self.amount / self.count
+
+
 class Premium(Section):
     """The steps from the models' expected cost to the premium that is charged."""
 
@@ -67,6 +86,7 @@ class Premium(Section):
     cover: dict[str, Sql] = {}  # by claim type, the policies that hold it
     cohort: Literal["underwriting", "accident"] | None = None
     year: str | None = None
+    development: dict[int, ToUltimate] = {}  # by year
     trend: Trend = Trend()
     rating_period: RatingPeriod | None = None
     no_claims_discount: str | None = None
@@ -86,6 +106,17 @@ class Premium(Section):
     def _whole_year(cls, period: Any) -> Any:
         is_year = str(period).isdigit() and len(str(period)) == 4
         return {"start": f"{period}-01-01", "end": f"{period}-12-31"} if is_year else period
+
+    @field_validator("development", mode="before")
+    @classmethod
+    def _by_year(cls, given: Any) -> Any:
+        for year in given if isinstance(given, dict) else ():
+            if not str(year).isdigit():
+                raise ValueError(
+                    f'"{year}" is no year. Give the factors by year, as in '
+                    "{2025: {count: 1.05, amount: 1.3}}."
+                )
+        return given
 
     @model_validator(mode="after")
     def _check(self) -> Self:

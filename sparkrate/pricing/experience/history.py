@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from sparkrate.compute.dataset import Dataset, Workspace
 from sparkrate.portfolio.checks import CheckedRows
+from sparkrate.portfolio.development import RowDevelopment
 from sparkrate.portfolio.inputs import Inputs, PolicyScan
 from sparkrate.portfolio.policies import Year
 from sparkrate.portfolio.responses import Costing
@@ -59,6 +60,7 @@ def rated_history(
         tariff.held.get(COHORT),
         Costing(None, of_type(tariff.large_loss_cap, None), flat) if is_severity else None,
         deductible,
+        RowDevelopment.of(spec, inputs.reader),
     )
     return inputs.scan(rater.wanted, partial(map, rater.table), workspace).results
 
@@ -88,14 +90,19 @@ class _Rater:
     held_year: float | None
     costing: Costing | None  # for a severity
     deductible: SourceColumn | None
+    development: RowDevelopment | None
 
     @property
     def wanted(self) -> Wanted:
         columns = [column for groups in self.groups.values() for column in groups.columns]
         wanted = self.factors.wanted | wanted_of([*columns, *filter(None, [self.deductible])])
-        return wanted | self.year.wanted if self.year else wanted
+        for own in (self.year, self.development):
+            wanted = wanted | own.wanted if own else wanted
+        return wanted
 
     def table(self, checked: CheckedRows) -> pa.Table:
+        if self.development is not None:
+            checked = self.development.reported(checked)
         rows, coded = checked.rows, self.factors.code(checked.rows)
         if self.held_year is not None:
             years = self.year.numbers(rows) if self.year else np.full(len(rows), self.held_year)

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from sparkrate.portfolio.cohorts import mean_accident_year
+from sparkrate.portfolio.development import BlockDevelopment
 from sparkrate.portfolio.inputs import Inputs
 from sparkrate.portfolio.policies import Year
 from sparkrate.portfolio.portfolio import Portfolio
@@ -33,7 +34,7 @@ def basis_of(spec: Spec, tariff: Tariff, *, of_frequency: bool = False) -> str |
         held &= {name for model in counts for name in model.factors}
     elif tariff.pricing and tariff.pricing.trend_loadings:
         held.add(COHORT)
-    parts = []
+    parts = ["ultimate"] if spec.premium.development else []
     if COHORT in held and (period := spec.premium.rating_period):
         parts.append(f"the rating period, {period}")
     parts += [f"{name} {spec.factors[name].control}" for name in sorted(held - {COHORT})]
@@ -41,10 +42,13 @@ def basis_of(spec: Spec, tariff: Tariff, *, of_frequency: bool = False) -> str |
 
 
 def restated_classes(
-    classes: list[dict[str, float]], tariff: Tariff, portfolio: Portfolio
+    classes: list[dict[str, float]], spec: Spec, tariff: Tariff, portfolio: Portfolio
 ) -> list[dict[str, float]]:
     """With each class's observed frequency at the level of its predicted one."""
-    now, then = portfolio.cells.sum(partial(_expected_claims, tariff=tariff, classes=len(classes)))
+    development = BlockDevelopment.of(spec, portfolio)
+    now, then = portfolio.cells.sum(
+        partial(_expected_claims, tariff=tariff, classes=len(classes), development=development)
+    )
     ratios = np.divide(now, then, out=np.ones(len(classes)), where=then > 0)
     return [
         row | {"observed": row["observed"] * float(ratio)}
@@ -52,7 +56,9 @@ def restated_classes(
     ]
 
 
-def _expected_claims(block: Block, tariff: Tariff, classes: int) -> Floats:
+def _expected_claims(
+    block: Block, tariff: Tariff, classes: int, development: BlockDevelopment | None
+) -> Floats:
     if not len(block):
         return np.zeros((2, classes))
     exposure = block.values["exposure"]
@@ -60,6 +66,8 @@ def _expected_claims(block: Block, tariff: Tariff, classes: int) -> Floats:
     now = tariff.frequency(Block(block.codes, {"exposure": exposure}))
     counts = [own.rates for own in tariff.components if own.target.section == "frequency"]
     then = np.sum([model.mean(block) for model in counts], axis=0)
+    if development is not None:
+        then = then / development.count(block)
     number = class_of(now, tariff.class_cuts or []) - 1
     return np.array([np.bincount(number, exposure * own, classes) for own in (now, then)])
 
@@ -76,7 +84,7 @@ class PastCosts:
     def of(tariff: Tariff, inputs: Inputs) -> PastCosts | None:
         """None where the tariff prices at the level of the data."""
         spec, pricing, year = inputs.spec, tariff.pricing, None
-        if pricing is None or basis_of(spec, tariff) is None:
+        if pricing is None or not (tariff.held or pricing.trend_loadings):
             return None
         past = replace(
             tariff,

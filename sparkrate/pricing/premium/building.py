@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from sparkrate.models.selection import ModelComparison
 from sparkrate.models.validation import loss_of
+from sparkrate.portfolio.development import Development
 from sparkrate.portfolio.inputs import Inputs
 from sparkrate.portfolio.portfolio import Portfolio
 from sparkrate.pricing.assembly import tariff_of
@@ -43,21 +44,28 @@ class Priced:
     mean_payable: float | None = None  # a priori
 
 
-def price(comparison: ModelComparison, portfolio: Portfolio, inputs: Inputs) -> Priced:
+def price(
+    comparison: ModelComparison, portfolio: Portfolio, reported: Portfolio, inputs: Inputs
+) -> Priced:
+    """`reported` is the portfolio as the models saw it, with immature years developed."""
     spec, premium = inputs.spec, inputs.spec.premium
-    tables = {"cohorts": _cohorts(portfolio)} if COHORT in portfolio.factors else {}
+    tables = (
+        {"cohorts": _cohorts(portfolio, Development.of(spec))}
+        if COHORT in portfolio.factors
+        else {}
+    )
     if not (routes := routes_of(comparison)):
         return Priced(tariff_of(list(comparison.winners.values()), portfolio, inputs), tables)
     tariffs, balances, remarks = [], [], []
     for route in routes:
         tariff = tariff_of(route.models, portfolio, inputs)
-        tariff, of_deductibles = with_claim_sizes(tariff, comparison, portfolio, inputs)
+        tariff, of_deductibles = with_claim_sizes(tariff, comparison, reported, inputs)
         trends, of_trends = cost_trends(spec, route.name, comparison, portfolio)
         tariffs.append(tariff)
-        balances.append(balances_of(spec, portfolio, tariff, trends))
+        balances.append(balances_of(spec, reported, tariff, trends))
         remarks.append(of_trends + of_deductibles)
     rows = [
-        measure(route, spec, portfolio, tariff, own)
+        measure(route, spec, reported, tariff, own)
         for route, tariff, own in zip(routes, tariffs, balances, strict=True)
     ]
     metric = (
@@ -172,7 +180,7 @@ def _steps(
             before = level
 
 
-def _cohorts(portfolio: Portfolio) -> pa.Table:
+def _cohorts(portfolio: Portfolio, development: Development | None) -> pa.Table:
     years = portfolio.factors[COHORT].values or ()
     measures = ("exposure", "claim_count", "claim_amount")
     totals = portfolio.blocks.sum(
@@ -182,4 +190,10 @@ def _cohorts(portfolio: Portfolio) -> pa.Table:
         dict(zip(COHORTS, (year, e, n, cost, ratio(n, e), ratio(cost, n)), strict=True))
         for year, e, n, cost in zip(years, *totals, strict=True)
     )
-    return table_of(rows, COHORTS)
+    table = table_of(rows, COHORTS)
+    if development is None:
+        return table
+    counts = development.count(np.array(years, float))
+    amounts = counts * development.size(np.array(years, float))
+    table = table.append_column("ultimate_claim_count", pa.array(totals[1] * counts))
+    return table.append_column("ultimate_claim_amount", pa.array(totals[2] * amounts))

@@ -13,6 +13,7 @@ import pyarrow as pa
 from sparkrate.compute.dataset import Dataset, Workspace
 from sparkrate.portfolio.checks import CheckedRows
 from sparkrate.portfolio.claims import STAND_IN, RowClaims
+from sparkrate.portfolio.development import RowDevelopment
 from sparkrate.portfolio.inputs import Inputs
 from sparkrate.portfolio.levels import Factor
 from sparkrate.portfolio.lookups import Lookup
@@ -109,6 +110,7 @@ class ChargedPortfolio:
             FactorColumns.of(factors, reader),
             PastCosts.of(new[0], inputs) if self.has_current else None,
             stand_ins,
+            RowDevelopment.of(inputs.spec, reader),
         )
 
     def sum(self, of_rows: Callable[[ChargedRows], T]) -> T:
@@ -178,6 +180,7 @@ class _Rater:
     factors: FactorColumns
     past: PastCosts | None
     stand_ins: Floats
+    development: RowDevelopment | None
 
     @property
     def wanted(self) -> Wanted:
@@ -185,7 +188,9 @@ class _Rater:
         wanted = self.factors.wanted | wanted_of([*keys, *filter(None, [self.current])])
         for scorer in self.scorers.values():
             wanted |= scorer.wanted
-        return wanted | self.past.wanted if self.past else wanted
+        for own in (self.past, self.development):
+            wanted = wanted | own.wanted if own else wanted
+        return wanted
 
     def table(self, checked: CheckedRows) -> pa.Table:
         rows, amount = checked.rows, checked.claims.amount
@@ -194,9 +199,13 @@ class _Rater:
             "exposure": checked.exposure,
             "claim_amount": np.nan_to_num(amount, posinf=0, neginf=0),
         }
-        columns["cost"] = columns["claim_amount"]
+        claims, columns["cost"] = checked.claims, columns["claim_amount"]
+        if self.development is not None:
+            claims = self.development.ultimate(checked)
+            assert claims.amount is not None
+            columns["cost"] = np.nan_to_num(claims.amount, posinf=0, neginf=0)
         if self.stand_ins.any():
-            columns["cost"] = columns["cost"] + _stand_in_costs(checked.claims, self.stand_ins)
+            columns["cost"] = columns["cost"] + _stand_in_costs(claims, self.stand_ins)
         rated = {name: scorer.rate(rows) for name, scorer in self.scorers.items()}
         for name, own in rated.items():
             columns |= _before_expenses(name, own)
@@ -221,14 +230,18 @@ def stand_in_sizes(portfolio: Portfolio, claim_types: int) -> Floats:
 
     There is one for each claim type, or a single one where the spec has no types.
     """
-    reconciliation = portfolio.reconciliation
-    if (lacking := reconciliation.remarks.get(NO_AMOUNT)) is None or not lacking.claims:
+    if (lacking := portfolio.reconciliation.remarks.get(NO_AMOUNT)) is None or not lacking.claims:
         return np.zeros(1)
     if not claim_types:
-        added = portfolio.sums["claim_amount"] - reconciliation.used.amount
-        return np.array([added / lacking.claims])
+        return np.array([portfolio.blocks.sum(_stand_in_cost) / lacking.claims])
     costs, counts = portfolio.blocks.sum(partial(_stand_in_totals, claim_types=claim_types))
     return np.asarray(costs / np.maximum(counts, 1))
+
+
+def _stand_in_cost(block: Block) -> float:
+    columns = block.claims or block.values
+    amounts = columns["amount" if block.claims else "claim_amount"]
+    return float(amounts[~np.isnan(columns[STAND_IN])].sum()) if STAND_IN in columns else 0.0
 
 
 def _stand_in_totals(block: Block, claim_types: int) -> Floats:

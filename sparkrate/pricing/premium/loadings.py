@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from sparkrate.errors import InputError, counted
+from sparkrate.portfolio.development import BlockDevelopment
 from sparkrate.portfolio.portfolio import Portfolio
 from sparkrate.portfolio.responses import Costing
 from sparkrate.pricing.premium.trends import Growth
@@ -100,7 +101,10 @@ class Balance:
 def balances_of(
     spec: Spec, portfolio: Portfolio, tariff: Tariff, trends: Mapping[str | None, float]
 ) -> list[Balance]:
-    """`trends` are the yearly rates of the claim types whose cost must follow one."""
+    """`trends` are the yearly rates of the claim types whose cost must follow one.
+
+    `portfolio` is developed, as the models saw it. The totals are ultimate, on the whole exposure.
+    """
     costings = {
         component.target.claim_type: Costing.of(spec, component.target.claim_type)
         for component in tariff.components
@@ -109,7 +113,10 @@ def balances_of(
     if period is not None:
         years = portfolio.factors[COHORT].values
         growth = {kind: Growth(1 + rate, period.cohort, years) for kind, rate in trends.items()}
-    totals = portfolio.blocks.sum(partial(_totals, tariff=tariff, costings=costings, growth=growth))
+    development = BlockDevelopment.of(spec, portfolio)
+    totals = portfolio.blocks.sum(
+        partial(_totals, tariff=tariff, costings=costings, growth=growth, development=development)
+    )
     quantiles = {
         component.target.claim_type
         for component in tariff.components
@@ -136,8 +143,12 @@ def _totals(
     tariff: Tariff,
     costings: Mapping[str | None, Costing],
     growth: Mapping[str | None, Growth],
+    development: BlockDevelopment | None,
 ) -> dict[str | None, Floats]:
     exposure, deductibles = block.values["exposure"], tariff.deductibles(block)
+    to_ultimate = development.count(block) if development else None
+    if to_ultimate is not None:
+        exposure = exposure * to_ultimate
 
     def costs_at(places: Mapping[str, float]) -> dict[str | None, Floats]:
         models = [replace(own, rates=own.rates.holding(places)) for own in tariff.components]
@@ -150,16 +161,18 @@ def _totals(
     totals = {}
     for kind, cost in own.items():
         claims = costings[kind].claims(block)
+        times = 1.0 if to_ultimate is None else to_ultimate[claims.row]
+        count, paid = claims.count * times, claims.paid * times
         trended = untrended[kind] * growth[kind].of(block) if kind in growth else held[kind]
         totals[kind] = np.array(
             [
                 exposure @ cost,
                 exposure @ held[kind],
-                claims.modelled.sum(),
-                np.maximum(claims.paid, 0).sum(),
-                claims.paid.sum(),
-                claims.count @ (claims.paid > 0),
-                claims.count.sum(),
+                (claims.modelled * times).sum(),
+                np.maximum(paid, 0).sum(),
+                paid.sum(),
+                count @ (paid > 0),
+                count.sum(),
                 np.count_nonzero((held[kind] == 0) & _holds(block, tariff.covers.get(kind))),
                 exposure @ trended,
             ]
