@@ -158,7 +158,8 @@ ALWAYS_ACT = {
     "BonusMalus": "name heterogeneity years compare",
     "Credibility": "groups within_variance collective level",
     "Premium": "cohort year trend rating_period no_claims_discount smooth fixed expenses profit "
-    "minimum round_to current current_run rebalance cover development",
+    "minimum round_to current current_run rebalance cover development max_change",
+    "MaxChange": "up down",
     "ToUltimate": "count",
     "RatingPeriod": "start end",
     "Expenses": "per_policy per_claim share",

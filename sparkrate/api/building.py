@@ -37,6 +37,7 @@ from sparkrate.pricing.experience.own_effects import (
 )
 from sparkrate.pricing.premium.basis import basis_of, restated_classes
 from sparkrate.pricing.premium.building import price, with_steps
+from sparkrate.pricing.premium.cap_impact import caps_summary
 from sparkrate.pricing.premium.charging import ChargedPortfolio, stand_in_sizes
 from sparkrate.pricing.premium.impact import impact_tables
 from sparkrate.pricing.premium.rebalancing import (
@@ -197,7 +198,7 @@ class _Work:
             self.tariff = replace(self.tariff, pricing=pricing)
             self.summary["rebalancing"] = pricing.rebalancing
             self.warnings += about_prices(warnings)
-        if spec.premium.rebalance or self.tariff.takes_experience:
+        if spec.premium.rebalance or pricing.caps or self.tariff.takes_experience:
             self._add_last_steps(pricing, mean_premiums(pricing, charged))
         if charged.has_current:
             tables, warnings = impact_tables(pricing, charged, factors, earlier is not None)
@@ -206,6 +207,8 @@ class _Work:
                 "basis": basis_of(spec, self.tariff),
                 "experience": EXPERIENCE_STEPS.get(pricing.experience),
             }
+            if pricing.caps:
+                self.summary["impact"]["caps"] = caps_summary(pricing.caps, tables["impact_caps"])
             self.warnings += warnings
 
     def _experience_of(self, tariff: Tariff, warnings: list[str]) -> ExperienceLookups:
@@ -223,6 +226,7 @@ class _Work:
         amounts = {
             name or "": means["with_experience"] - means["a_priori"],
             "rebalancing": means["rebalanced"] - means["with_experience"],
+            "caps on renewals": means["capped"] - means["rebalanced"],
         }
         self.tables["premium_steps"] = with_steps(self.tables["premium_steps"], amounts)
         self.summary["mean_payable"] = means["payable"]

@@ -94,7 +94,23 @@ def impact_sentence(impact: Mapping[str, Any]) -> str:
         return f"{sentence}."
     claims = f"brought to {impact['basis']}" if impact["basis"] else "as they were paid"
     premiums = f"payable after the {impact['experience']}" if impact["experience"] else "payable"
-    return f"{sentence}. Premiums are those {premiums}, and claims are {claims}."
+    return " ".join(
+        [f"{sentence}. Premiums are those {premiums}, and claims are {claims}."]
+        + [_cap_sentence(cap, impact) for cap in impact.get("caps", [])]
+    )
+
+
+def _cap_sentence(cap: Mapping[str, Any], impact: Mapping[str, Any]) -> str:
+    moves, verb = ("rises", "costs") if cap["cap"] == "up" else ("falls", "brings in")
+    subject = f"The cap of {100 * cap['limit']:.10g}% on {moves}"
+    if not cap["rows"]:
+        return f"{subject} holds no renewal."
+    end = f"The last pays the full rate in year {cap['years']}"
+    return (
+        f"{subject} holds {cap['rows'] / impact['rows']:.1%} of the renewals, and {verb} "
+        f"{abs(cap['cap_cost']):,.0f}, which is {abs(cap['cap_cost']) / impact['new_premium']:.1%} "
+        f"of the new premium. {end if cap['years'] else 'Some never reach the full rate'}."
+    )
 
 
 def class_basis_sentence(summary: Mapping[str, Any]) -> str | None:
@@ -116,5 +132,6 @@ def charged_sentences(summary: Mapping[str, Any]) -> list[str]:
         sentences.append(f"Premiums are multiplied by {factor:.4f}, to keep the total {kept}.")
     payable, steps = summary.get("mean_payable"), summary.get("premium_steps")
     if payable is not None and steps and abs(payable - steps[-1]["premium"]) >= 0.005:
-        sentences.append(f"After no-claims discounts, the mean premium payable is {payable:,.2f}.")
+        after = "discounts and caps" if "caps" in summary.get("impact", {}) else "discounts"
+        sentences.append(f"After no-claims {after}, the mean premium payable is {payable:,.2f}.")
     return sentences

@@ -57,6 +57,30 @@ class Expenses(Section):
     share: Share = Field(0, ge=0)
 
 
+class MaxChange(Section):
+    """How far a renewal's premium may rise and fall, as shares of its current premium."""
+
+    up: Share | None = None
+    down: Share | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _both_ways(cls, given: Any) -> Any:
+        return given if isinstance(given, dict | MaxChange) else {"up": given, "down": given}
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.up is None and self.down is None:
+            raise ValueError("give up, down or both, as in {up: 0.10, down: 0.05}.")
+        for key, share, limit in (("up", self.up, 2), ("down", self.down, 1)):
+            if share is not None and not 0 <= share < limit:
+                raise ValueError(
+                    f"{key} is {share:g}. Give a share of 0 or more and below {limit}, such as "
+                    "0.05 for 5%."
+                )
+        return self
+
+
 class ToUltimate(Section):
     """What one year's number of claims, and their total amount, are still to be multiplied by."""
 
@@ -99,6 +123,7 @@ class Premium(Section):
     experience: Literal["credibility", "scale", "none"] | None = None
     current: str | None = None
     current_run: str | None = None
+    max_change: MaxChange | None = None
     rebalance: bool = False
 
     @field_validator("rating_period", mode="before")
@@ -140,6 +165,13 @@ class Premium(Section):
             raise ValueError("no_claims_discount and fixed work through smoothing. Remove smooth.")
         if self.current and self.current_run:
             raise ValueError("give either current or current_run.")
+        if self.max_change and not self.current:
+            why = (
+                ", since a run cannot tell a renewal from new business" if self.current_run else ""
+            )
+            raise ValueError(
+                f"max_change needs a column of current premiums{why}. Name it in current."
+            )
         if self.no_claims_discount and self.experience in ("credibility", "scale"):
             raise ValueError("no_claims_discount and experience would both charge for past claims.")
         return self

@@ -30,6 +30,7 @@ class PolicyTerms:
     discount: Floats | None  # NaN where it is not known
     rules: dict[str, Flags]  # by reason, the rows that cannot be rated
     remarks: dict[str, Flags]  # by the text of a warning, the rows that are rated all the same
+    current: Floats | None = None  # the premium that caps go by; NaN for new business
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,7 @@ class TermColumns:
     tariff: Tariff
     deductibles: Mapping[str | None, SourceColumn | None]  # by claim type
     discount: SourceColumn | None
+    current: SourceColumn | None
 
     @staticmethod
     def of(tariff: Tariff, reader: Reader) -> TermColumns:
@@ -48,11 +50,12 @@ class TermColumns:
             return reader.number_column(name, f"premium.{key}")
 
         deductibles = {k: find(name, "deductible") for k, name in tariff.deductible_columns.items()}
-        return TermColumns(tariff, deductibles, find(tariff.discount_column, "no_claims_discount"))
+        discount = find(tariff.discount_column, "no_claims_discount")
+        return TermColumns(tariff, deductibles, discount, find(tariff.current_column, "current"))
 
     @property
     def wanted(self) -> Wanted:
-        return wanted_of(filter(None, [*self.deductibles.values(), self.discount]))
+        return wanted_of(filter(None, [*self.deductibles.values(), self.discount, self.current]))
 
     def read(self, rows: Rows, codes: Mapping[str, Integers]) -> PolicyTerms:
         """`codes` are the rows' levels. A row needs no deductible for a cover that it lacks."""
@@ -96,7 +99,25 @@ class TermColumns:
                     "percentages, so 0.4 stands for 0.4%. For 40%, give 40."
                 )
                 remarks[remark] = (discount > 0) & (discount < 0.01)
-        return PolicyTerms(deductibles, discount, rules, remarks)
+        return PolicyTerms(deductibles, discount, rules, remarks, self._current(rows, remarks))
+
+    def _current(self, rows: Rows, remarks: dict[str, Flags]) -> Floats | None:
+        """A value that is no number is an error, since the renewal would lose its cap."""
+        if (name := self.tariff.current_column) is None:
+            return None
+        if self.current is None:
+            remark = (
+                f'no column "{name}": priced as new business, without caps. For a renewal, give '
+                "its current premium there; for new business, leave it empty."
+            )
+            remarks[remark] = np.ones(len(rows), bool)
+            return np.full(len(rows), np.nan)
+        current = rows.numbers(self.current)
+        remark = (
+            f'a negative or infinite premium in "{name}": priced as new business, without caps.'
+        )
+        remarks[remark] = is_impossible = (current < 0) | np.isinf(current)
+        return np.where(is_impossible, np.nan, current)
 
 
 def _readable_numbers(rows: Rows, column: SourceColumn | None) -> Floats:

@@ -27,6 +27,7 @@ from sparkrate.stats.block import Floats
 from sparkrate.tariff.doubtful_prices import DoubtfulPrices
 from sparkrate.tariff.drift import MEANS, Mix
 from sparkrate.tariff.effects import Groups
+from sparkrate.tariff.premium import CURRENT
 from sparkrate.tariff.scale import SCALE_COLUMNS
 from sparkrate.tariff.scorer import Scorer, UnseenLevels, as_columns, score_type, with_experience
 from sparkrate.tariff.tariff import Tariff
@@ -200,7 +201,8 @@ def _weights(years: Floats, exposure: Exposure | None) -> Floats:
 
 def _finished(table: pa.Table, tariff: Tariff, ids: list[str], outputs: list[str]) -> pa.Table:
     """With the experience charged, and only the columns of `scores`."""
-    scores = {name: table[name].to_numpy() for name in table.column_names if name in outputs}
+    kept = (name for name in table.column_names if name in (*outputs, CURRENT))
+    scores = {name: table[name].to_numpy() for name in kept}
     effects = [table[f"effect {n}"].to_numpy() for n in range(len(tariff.own_effects))]
     level = table[LEVEL].to_numpy() if LEVEL in table.column_names else None
     effect = np.prod(effects, axis=0) if effects else None

@@ -4,17 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from math import ceil
 from typing import Any
 
 import numpy as np
 
 from sparkrate.spec.candidates import Target
+from sparkrate.stats.families.base import NUMPY
 from sparkrate.stats.linear_model import LinearModel
 
 # The columns of `scores` that a premium adds, in the order of its steps.
 STEPS = ("risk_premium", "gross_premium", "fixed_expenses", "loaded_premium", "premium")
 PAYABLE = "payable_premium"
+UNCAPPED = "uncapped_premium"
 NET_FREQUENCY = "net_frequency"
+# It travels with the figures until experience has been charged, and is no column of `scores`.
+CURRENT = "current premium"
+# In rounding units. In floating point, 200 times 1.15 is just below 230.
+_SLACK = 1e-6
 
 Deductible = float | str  # an amount, or a column
 Deductibles = Mapping[str | None, Any]  # the rows' amounts, for the claim types that have any
@@ -65,6 +72,18 @@ def paid_claims(figures: Mapping[str, Any]) -> Any:
 
 
 @dataclass(frozen=True)
+class Caps:
+    """How far a renewal may move from the premium in `column`, as shares of it."""
+
+    column: str
+    up: float | None
+    down: float | None
+
+    def as_json(self) -> dict[str, Any]:
+        return {"column": self.column, "up": self.up, "down": self.down}
+
+
+@dataclass(frozen=True)
 class Pricing:
     route: str
     # By claim type, or "" for all: what turns the modelled cost into the whole cost.
@@ -84,6 +103,7 @@ class Pricing:
     rebalancing: float = 1.0
     # Covers add up, so each has its own multiplicative tariff. `smoothed` is then the first.
     further_smoothed: Sequence[LinearModel] = ()
+    caps: Caps | None = None
 
     @property
     def smoothed_parts(self) -> list[LinearModel]:
@@ -97,8 +117,13 @@ class Pricing:
         first, *others = (cost * self.loading(kind) for kind, cost in costs.items())
         return sum(others, first)
 
-    def steps(self, gross: Any, claims: Any, discount: Any = None) -> dict[str, Any]:
-        """From the gross premium on. `claims` are those of a year that exceed the deductible."""
+    def steps(
+        self, gross: Any, claims: Any, discount: Any = None, current: Any = None
+    ) -> dict[str, Any]:
+        """From the gross premium on. `claims` are those of a year that exceed the deductible.
+
+        Caps hold what is payable. Without `current` premiums, all rows are new business.
+        """
         fixed = self.per_policy + self.per_claim * (claims if self.per_claim else 0 * gross)
         kept = 1 - self.expense_share - self.profit
         loaded = (gross + fixed) / kept
@@ -108,6 +133,12 @@ class Pricing:
             steps[PAYABLE] = self.finished((gross * (1 - discount) + fixed) / kept)
         elif self.has_payable:
             steps[PAYABLE] = premium
+        if self.caps is not None:
+            steps[UNCAPPED] = steps[PAYABLE]
+            if current is not None:
+                steps[PAYABLE] = self.capped(steps[UNCAPPED], current)
+            if discount is None:
+                steps["premium"] = steps[PAYABLE]
         return steps
 
     def finished(self, loaded: Any) -> Any:
@@ -116,10 +147,36 @@ class Pricing:
         if self.minimum:
             premium = np.maximum(premium, self.minimum)
         if unit := self.round_to:
-            least = -(-round(self.minimum / unit, 6) // 1)
-            units = np.maximum(np.floor(premium / unit + 0.5), least)
-            premium = units / round(1 / unit) if (1 / unit).is_integer() else units * unit
+            premium = np.maximum(_in_money(np.floor(premium / unit + 0.5), unit), self.least)
         return premium
+
+    @property
+    def least(self) -> float:
+        """The lowest premium that is charged: the minimum, rounded up."""
+        if not (unit := self.round_to):
+            return self.minimum
+        return float(_in_money(ceil(round(self.minimum / unit, 6)), unit))
+
+    def capped(self, premium: Any, current: Any, maths: Any = NUMPY) -> Any:
+        """A finished premium, held near the current one. A row without one above 0 is new.
+
+        The limits are rounded inwards, so that rounding breaks no cap. The minimum overrides them.
+        """
+        assert self.caps is not None
+        held, unit = premium, self.round_to
+        if self.caps.down is not None:
+            lowest = current * (1 - self.caps.down)
+            if unit:
+                lowest = _in_money(-maths.floor(_SLACK - lowest / unit), unit)
+            held = maths.maximum(held, lowest)
+        if self.caps.up is not None:
+            highest = current * (1 + self.caps.up)
+            if unit:
+                highest = _in_money(maths.floor(highest / unit + _SLACK), unit)
+            held = maths.minimum(held, highest)
+            if self.minimum:
+                held = maths.maximum(held, self.least)
+        return maths.where(current > 0, held, premium)
 
     def as_json(self) -> dict[str, Any]:
         """As a stored tariff holds it. These keys must never change."""
@@ -139,6 +196,7 @@ class Pricing:
             "no_claims_discount": self.no_claims_discount,
             "rebalancing": self.rebalancing,
             "further_smoothed": [part.as_json() for part in self.further_smoothed],
+            **({"max_change": self.caps.as_json()} if self.caps else {}),
         }
 
     @staticmethod
@@ -160,4 +218,10 @@ class Pricing:
             no_claims_discount=stored.get("no_claims_discount"),
             rebalancing=stored.get("rebalancing", 1.0),
             further_smoothed=list(map(LinearModel.from_json, stored.get("further_smoothed", []))),
+            caps=Caps(**stored["max_change"]) if "max_change" in stored else None,
         )
+
+
+def _in_money(units: Any, unit: float) -> Any:
+    """Dividing by 100 gives the nearest number to an amount in cents, and 0.01 times it may not."""
+    return units / round(1 / unit) if (1 / unit).is_integer() else units * unit

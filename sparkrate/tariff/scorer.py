@@ -29,7 +29,7 @@ from sparkrate.tariff.doubtful_prices import (
     price_name,
 )
 from sparkrate.tariff.policy_terms import PolicyTerms, TermColumns
-from sparkrate.tariff.premium import paid_claims
+from sparkrate.tariff.premium import CURRENT, UNCAPPED, paid_claims
 from sparkrate.tariff.scale import SCALE_COLUMNS, new_policy, relativities
 
 if TYPE_CHECKING:
@@ -105,7 +105,7 @@ class Scorer:
             coded = replace(coded, far={n: own for n, own in coded.far.items() if n != name})
         mean_of = cache(coded.mean)
         with np.errstate(all="ignore"):
-            scores = tariff.figures(mean_of, terms.deductibles, terms.discount)
+            scores = tariff.figures(mean_of, terms.deductibles, terms.discount, terms.current)
         if tariff.class_cuts is not None:
             scores["risk_class"] = class_of(scores["frequency"], tariff.class_cuts)
 
@@ -175,8 +175,9 @@ def with_experience(
     factor, frequency = scores[f"bonus_malus_{charged}"], paid_claims(scores)
     frequency = None if frequency is None else frequency * factor
     with np.errstate(all="ignore"):
-        steps = tariff.pricing.steps(scores["gross_premium"] * factor, frequency)
-    return scores | {"a_priori_premium": scores["premium"]} | steps
+        gross = scores["gross_premium"] * factor
+        steps = tariff.pricing.steps(gross, frequency, current=scores.get(CURRENT))
+    return scores | {"a_priori_premium": scores.get(UNCAPPED, scores["premium"])} | steps
 
 
 def score_type(name: str) -> pa.DataType:

@@ -26,9 +26,11 @@ from sparkrate.stats.linear_model import LinearModel
 from sparkrate.tariff.claim_sizes import ClaimSizes
 from sparkrate.tariff.effects import OwnEffect
 from sparkrate.tariff.premium import (
+    CURRENT,
     NET_FREQUENCY,
     PAYABLE,
     STEPS,
+    UNCAPPED,
     Component,
     Deductible,
     Deductibles,
@@ -212,9 +214,14 @@ class Tariff:
         return self.pricing.no_claims_discount if self.pricing else None
 
     @property
+    def current_column(self) -> str | None:
+        """Of the premiums against which renewals are capped."""
+        return self.pricing.caps.column if self.pricing and self.pricing.caps else None
+
+    @property
     def optional_columns(self) -> list[str]:
-        """Those that a policy may lack: its discount, and the deductible of a burning cost."""
-        names = [*self.deductible_columns.values(), self.discount_column]
+        """Those that a policy may lack: discount, current premium, a burning cost's deductible."""
+        names = [*self.deductible_columns.values(), self.discount_column, self.current_column]
         return [name for name in names if name is not None and name not in self.columns]
 
     @property
@@ -243,6 +250,8 @@ class Tariff:
             names += [*STEPS[:-1], *a_priori, STEPS[-1]]
             if self.pricing.has_payable:
                 names.append(PAYABLE)
+            if self.pricing.caps:
+                names.append(UNCAPPED)
         return names
 
     def frequency(self, block: Block) -> Floats:
@@ -250,7 +259,11 @@ class Tariff:
         return reduce(operator.add, (model.mean(block) for model in self.models_of("frequency")))
 
     def figures(
-        self, mean_of: MeanOf, deductibles: Deductibles, discount: Floats | None = None
+        self,
+        mean_of: MeanOf,
+        deductibles: Deductibles,
+        discount: Floats | None = None,
+        current: Floats | None = None,
     ) -> dict[str, Any]:
         """From the models' means to the a priori premium."""
         counts, sizes = (list(map(mean_of, self.models_of(s))) for s in ("frequency", "severity"))
@@ -279,7 +292,10 @@ class Tariff:
                 modelled = reduce(operator.add, costs.values())
                 figures["modelled_severity"] = modelled / figures["frequency"]
                 figures["severity"] = risk / figures["frequency"]
-        return figures | pricing.steps(figures["gross_premium"], paid_claims(figures), discount)
+        if current is not None:
+            figures[CURRENT] = current
+        gross = figures["gross_premium"]
+        return figures | pricing.steps(gross, paid_claims(figures), discount, current)
 
     def costs(
         self, components: Sequence[Component], mean_of: MeanOf, deductibles: Deductibles

@@ -26,7 +26,7 @@ from sparkrate.spec.premium import COHORT
 from sparkrate.stats.block import Block
 from sparkrate.tabular import TEXT, WHOLE, numbers, ratio, table_of
 from sparkrate.tariff.doubtful_prices import ZERO_PRICE, has_zero_price, zero_premium_warning
-from sparkrate.tariff.premium import PAYABLE, STEPS, Pricing
+from sparkrate.tariff.premium import PAYABLE, STEPS, Caps, Pricing
 from sparkrate.tariff.tariff import Tariff
 
 PREMIUM_STEPS = {"position": WHOLE, "step": TEXT, **numbers("amount", "premium")}
@@ -97,6 +97,7 @@ def price(
         },
         has_payable=True,
         no_claims_discount=discount and inputs.source.column(discount, "").name,
+        caps=_caps(inputs),
     )
     tariff = replace(tariff, pricing=pricing)
     if premium.smooths:
@@ -118,6 +119,14 @@ def price(
     return Priced(
         tariff, tables, remarks[best] + warnings, totals[PAYABLE] / portfolio.sums["exposure"]
     )
+
+
+def _caps(inputs: Inputs) -> Caps | None:
+    premium = inputs.spec.premium
+    if premium.max_change is None or premium.current is None:
+        return None
+    column = inputs.source.column(premium.current, "premium.current").name
+    return Caps(column, premium.max_change.up, premium.max_change.down)
 
 
 def _experience(spec: Spec, tariff: Tariff) -> str:

@@ -68,7 +68,8 @@ class ChargedRows:
         if not a_priori and (factor := self._optional(f"{name} experience")) is not None:
             gross, claims = gross * factor, None if claims is None else claims * factor
         with np.errstate(all="ignore"):
-            return pricing.steps(gross, claims, self._optional(f"{name} discount"))
+            terms = (self._optional(f"{name} {term}") for term in ("discount", "current"))
+            return pricing.steps(gross, claims, *terms)
 
     def _optional(self, name: str) -> Any:
         return self[name] if name in self.table.column_names else None
@@ -115,10 +116,9 @@ class ChargedPortfolio:
 
     def sum(self, of_rows: Callable[[ChargedRows], T]) -> T:
         step = partial(_applied, of_rows=of_rows, earlier=self._earlier)
-        is_kept = self._inputs.spec.premium.rebalance or any(
-            tariff.takes_experience for tariff, _ in self._tariffs.values()
-        )
-        if is_kept:
+        premium = self._inputs.spec.premium
+        takes_experience = any(tariff.takes_experience for tariff, _ in self._tariffs.values())
+        if premium.rebalance or premium.max_change or takes_experience:
             return self._tables.sum(step)
         rate = self._rater.table  # there is only this pass, so no row needs to be kept
         return self._scan(lambda checked: [step(rate(checked))]).sum(list)[0]
@@ -271,5 +271,6 @@ def _before_expenses(name: str, rated: RatedRows) -> dict[str, Floats]:
         "gross": gross,
         "claims": paid_claims(rated.scores),
         "discount": rated.terms.discount,
+        "current": rated.terms.current,
     }
     return {f"{name} {key}": values for key, values in figures.items() if values is not None}

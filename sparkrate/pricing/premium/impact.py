@@ -13,16 +13,18 @@ import pyarrow as pa
 from sparkrate.diagnostics.lift import Ordering
 from sparkrate.errors import InputError, counted
 from sparkrate.portfolio.levels import Factor
+from sparkrate.pricing.premium.cap_impact import cap_sums, caps_table, held_back, lifted_warnings
 from sparkrate.pricing.premium.charging import ChargedPortfolio, ChargedRows, codes_of
 from sparkrate.stats.block import Floats, Integers
 from sparkrate.tabular import WHOLE, numbers, ratio, table_of, texts
-from sparkrate.tariff.premium import PAYABLE, Pricing
+from sparkrate.tariff.premium import PAYABLE, UNCAPPED, Pricing
 
 ALL = "(all)"
 _SUMS = ("rows", "exposure", "claim_amount", "current_premium", "new_premium", "winners", "losers")
 # `cost` has the sizes given to claims without an amount. The other two are what the tariff expects
 # of the rows at the level at which it prices, and at their own.
 _TALLIED = (*_SUMS, "cost", "risk_premium", "past_risk_premium")
+_OF_CAPS = (UNCAPPED, "cap_cost", "capped_up", "capped_down")  # these follow, if there are caps
 PROJECTED = "projected_claim_amount"
 SEGMENTS = {
     **texts("factor", "level"),
@@ -49,28 +51,37 @@ def impact_tables(
 
     Sums are earned: times the exposure. Claims are brought to the level of the new premiums.
     """
-    left_out, by_step, *by_level = portfolio.sum(partial(_sums, pricing=pricing, factors=factors))
+    found = portfolio.sum(partial(_sums, pricing=pricing, factors=factors))
+    left_out, of_caps, by_step, *by_level = found
     steps = [{"step": place + _LOWEST_STEP, **sums} for place, sums in _filled(by_step)]
     if not sum(row["exposure"] for row in steps):
         raise InputError("premium.current: no row with exposure has a current premium above 0.")
+    columns = SEGMENTS | numbers(*_OF_CAPS) if pricing.caps else SEGMENTS
     tables = {
-        "impact_segments": table_of(_segments(by_level, steps, factors), SEGMENTS),
+        "impact_segments": table_of(_segments(by_level, steps, factors), columns),
         "impact_changes": table_of(_changes(steps), CHANGES),
         "double_lift": table_of(_double_lift(steps), DOUBLE_LIFT),
     }
+    if pricing.caps:
+        tables["impact_caps"] = caps_table(of_caps[0])
+    warnings = lifted_warnings(of_caps[1]) if pricing.caps else []
     if not left_out:
-        return tables, []
+        return tables, warnings
     why = (
         "that the earlier tariff cannot rate, or prices at zero"
         if is_of_tariff
         else "without a current premium above 0"
     )
-    return tables, [f"premium: the impact tables leave out {counted(left_out, 'row')} {why}."]
+    warning = f"premium: the impact tables leave out {counted(left_out, 'row')} {why}."
+    if pricing.caps:
+        warning += " As new business, such a row is not capped."
+    return tables, [*warnings, warning]
 
 
 def _sums(rows: ChargedRows, pricing: Pricing, factors: Sequence[Factor]) -> list[Any]:
-    """The rows that are left out; then _TALLIED by step of the change, and by each factor."""
-    new, current = rows.premiums(pricing)[PAYABLE], rows.current
+    """The rows that are left out, the caps' sums, and _TALLIED by the change and by each factor."""
+    premiums = rows.premiums(pricing)
+    new, current = premiums[PAYABLE], rows.current
     own = np.flatnonzero((current > 0) & np.isfinite(current + new))
     left_out, exposure = len(new) - len(own), rows["exposure"][own]
     new, current = new[own], current[own]
@@ -79,6 +90,11 @@ def _sums(rows: ChargedRows, pricing: Pricing, factors: Sequence[Factor]) -> lis
     figures += [exposure * current, exposure * new, change < -UNCHANGED, change > UNCHANGED]
     figures.append(rows["cost"][own])
     figures += [exposure * rows[name][own] for name in ("risk_premium", "past_risk_premium")]
+    of_caps = None
+    if pricing.caps:
+        uncapped = premiums[UNCAPPED][own]
+        figures += [exposure * uncapped, exposure * (uncapped - new), *held_back(new, uncapped)]
+        of_caps = cap_sums(pricing.caps, exposure, current, new, uncapped)
 
     def by(index: Integers, size: int) -> Floats:
         index = index.astype(np.intp, copy=False)
@@ -89,6 +105,7 @@ def _sums(rows: ChargedRows, pricing: Pricing, factors: Sequence[Factor]) -> lis
     steps = np.clip(steps, _LOWEST_STEP, _HIGHEST_STEP).astype(np.intp) - _LOWEST_STEP
     return [
         left_out,
+        of_caps,
         by(steps, _HIGHEST_STEP - _LOWEST_STEP + 1),
         *(by(rows[codes_of(factor)][own], len(factor)) for factor in factors),
     ]
@@ -96,11 +113,13 @@ def _sums(rows: ChargedRows, pricing: Pricing, factors: Sequence[Factor]) -> lis
 
 def _filled(sums: Floats) -> Iterator[tuple[int, dict[str, float]]]:
     for place in np.flatnonzero(sums[0]).tolist():
-        yield place, _with_projected(dict(zip(_TALLIED, sums[:, place].tolist(), strict=True)))
+        named = zip((*_TALLIED, *_OF_CAPS), sums[:, place].tolist(), strict=False)
+        yield place, _with_projected(dict(named))
 
 
 def _total(rows: Sequence[dict[str, Any]]) -> dict[str, float]:
-    return _with_projected({name: sum(row[name] for row in rows) for name in _TALLIED})
+    names = (*_TALLIED, *_OF_CAPS)
+    return _with_projected({name: sum(row.get(name, 0.0) for row in rows) for name in names})
 
 
 def _with_projected(sums: dict[str, float]) -> dict[str, float]:

@@ -10,6 +10,7 @@ import numpy as np
 
 from sparkrate.errors import InputError
 from sparkrate.price_warnings import PriceWarning
+from sparkrate.pricing.premium.capped_total import capped_factor
 from sparkrate.pricing.premium.charging import ChargedPortfolio, ChargedRows
 from sparkrate.stats.block import Floats
 from sparkrate.tariff.premium import PAYABLE, Pricing
@@ -26,9 +27,26 @@ def rebalanced(pricing: Pricing, portfolio: ChargedPortfolio) -> tuple[Pricing, 
 
     Without current premiums, it keeps the total that claims, expenses and profit need.
     """
+    kept = "the current premiums" if portfolio.has_current else "the premiums that the tariff needs"
+    if pricing.caps is None:
+        factor, miss = _uncapped_factor(pricing, portfolio, kept)
+    else:
+        factor, miss = capped_factor(pricing, portfolio)
+    warnings = []
+    if abs(miss) > _NOTABLE_MISS:
+        warnings.append(
+            f"premium.rebalance: with premiums rounded to {pricing.round_to:g}, the nearest total "
+            f"is {miss:+.1%} off {kept}. Choose a smaller premium.round_to."
+        )
+    return replace(pricing, rebalancing=factor), warnings
+
+
+def _uncapped_factor(
+    pricing: Pricing, portfolio: ChargedPortfolio, kept: str
+) -> tuple[float, float]:
+    """The factor, and the share by which it misses the total."""
     has_current = portfolio.has_current
     target, premiums = portfolio.sum(partial(_to_keep, pricing=pricing, has_current=has_current))
-    kept = "the current premiums" if has_current else "the premiums that the tariff needs"
     if not target > 0 or not premiums.total.sum() > 0:
         raise InputError(
             "premium.rebalance: no row with exposure has both a current and a new premium above 0."
@@ -41,19 +59,13 @@ def rebalanced(pricing: Pricing, portfolio: ChargedPortfolio) -> tuple[Pricing, 
             "premium.minimum, or remove rebalance."
         )
     factor = _factor(premiums, pricing, target)
-    warnings = []
-    if abs(miss := premiums.charged(pricing, factor) / target - 1) > _NOTABLE_MISS:
-        warnings.append(
-            f"premium.rebalance: with premiums rounded to {pricing.round_to:g}, the nearest total "
-            f"is {miss:+.1%} off {kept}. Choose a smaller premium.round_to."
-        )
-    return replace(pricing, rebalancing=factor), warnings
+    return factor, premiums.charged(pricing, factor) / target - 1
 
 
 def mean_premiums(pricing: Pricing, portfolio: ChargedPortfolio) -> dict[str, float]:
-    """Per year: `a_priori`, `with_experience`, `rebalanced`, and then `payable`."""
+    """Per year: `a_priori`, `with_experience`, `rebalanced`, `capped`, and then `payable`."""
     exposure, *totals = portfolio.sum(partial(_totals, pricing=pricing))
-    names = ("a_priori", "with_experience", "rebalanced", "payable")
+    names = ("a_priori", "with_experience", "rebalanced", "capped", "payable")
     return {name: float(total / exposure) for name, total in zip(names, totals, strict=True)}
 
 
@@ -104,7 +116,7 @@ def _to_keep(rows: ChargedRows, pricing: Pricing, has_current: bool) -> list[Any
 
 
 def _factor(premiums: _Premiums, pricing: Pricing, target: float) -> float:
-    unrounded = replace(pricing, minimum=float(pricing.finished(np.zeros(1))[0]), round_to=None)
+    unrounded = replace(pricing, minimum=pricing.least, round_to=None)
     low, high = 0.0, target / float(premiums.total.sum())  # a minimum only adds to the total
     for _ in range(60):
         middle = (low + high) / 2
@@ -122,8 +134,10 @@ def _factor(premiums: _Premiums, pricing: Pricing, target: float) -> float:
 
 
 def _totals(rows: ChargedRows, pricing: Pricing) -> Floats:
-    before, after = replace(pricing, rebalancing=1.0), rows.premiums(pricing)
+    uncapped = replace(pricing, caps=None)
+    before, after = replace(uncapped, rebalancing=1.0), rows.premiums(pricing)
     figures = [rows.premiums(before, a_priori=own)["premium"] for own in (True, False)]
+    figures.append((rows.premiums(uncapped) if pricing.caps else after)["premium"])
     table = np.array([np.ones(len(after[PAYABLE])), *figures, after["premium"], after[PAYABLE]])
     is_rated = np.isfinite(table).all(axis=0)
     return np.asarray(table[:, is_rated] @ rows["exposure"][is_rated])

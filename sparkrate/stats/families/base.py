@@ -21,6 +21,7 @@ Method = Literal["count_likelihood", "likelihood", "deviance", "check_loss"]
 # The functions that a `mean` or a premium may use. Scoring passes Spark's under the same names.
 NUMPY = SimpleNamespace(
     maximum=np.maximum,
+    minimum=np.minimum,
     divide=np.divide,
     floor=np.floor,
     exp=np.exp,

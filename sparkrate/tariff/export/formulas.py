@@ -67,6 +67,7 @@ SPREADSHEET = SimpleNamespace(
     log1p=lambda x: 2 * call("ATANH", x / (2 + x)),  # LN(1 + x) loses a tiny x
     expm1=lambda x: call("EXP", x) - 1,
     maximum=partial(call, "MAX"),
+    minimum=partial(call, "MIN"),
     where=partial(call, "IF"),
     floor=partial(call, "INT"),
     lgamma=partial(call, "GAMMALN"),

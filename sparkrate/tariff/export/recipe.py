@@ -7,7 +7,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import reduce
-from math import ceil, exp, prod
+from math import exp, prod
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,15 @@ from sparkrate.stats.terms import Term
 from sparkrate.tariff.claim_sizes import ClaimSizes
 from sparkrate.tariff.export.deductibles import Left, steps_of, table_name
 from sparkrate.tariff.export.formulas import SPREADSHEET, Calculation, call
-from sparkrate.tariff.premium import NET_FREQUENCY, PAYABLE, Component, Pricing, modelled_costs
+from sparkrate.tariff.premium import (
+    NET_FREQUENCY,
+    PAYABLE,
+    UNCAPPED,
+    Caps,
+    Component,
+    Pricing,
+    modelled_costs,
+)
 from sparkrate.tariff.tariff import Tariff
 
 _MEANS = {
@@ -327,10 +335,24 @@ class Recipe:
             costs = {name: own / kept for name, own in costs.items()}
         costs["premium"] = step("loaded_premium", "With expenses and profit", costs["premium"])
         costs, about = self._finished(pricing, costs)
+        if pricing.caps:
+            paid = PAYABLE if PAYABLE in costs else "premium"
+            costs[paid] = self._capped(pricing, pricing.caps, costs[paid])
+            about += ", within the caps" if paid == "premium" else ""
         premium = step("premium", f"The premium per year{about}", costs["premium"])
         if pricing.has_payable:
             about = "What the policy pays per year, after any no-claims discount"
             step(PAYABLE, about, costs.get(PAYABLE, premium))
+
+    def _capped(self, pricing: Pricing, caps: Caps, payable: Calculation) -> Calculation:
+        limits = {"rise": caps.up, "fall": caps.down}
+        moves = [f"{verb} by {100 * x:.10g}%" for verb, x in limits.items() if x is not None]
+        about = (
+            f"The policy's {caps.column}, or 0 for new business. A renewal may {' or '.join(moves)}"
+        )
+        current = self._step("current_premium", about, 0.0, is_input=True)
+        uncapped = self._step(UNCAPPED, "What the policy would pay without caps", payable)
+        return Calculation.of(pricing.capped(uncapped, current, SPREADSHEET))
 
     def _finished(
         self, pricing: Pricing, premiums: dict[str, Calculation]
@@ -341,10 +363,8 @@ class Recipe:
             factor = self._step("rebalancing", "Keeps the portfolio's total", pricing.rebalancing)
             premiums = {name: own * factor for name, own in premiums.items()}
         if pricing.minimum:
-            least, about = pricing.minimum, ", and no less than the minimum"
-            if unit := pricing.round_to:
-                least = round(ceil(round(least / unit, 6)) * unit, 9)
-            minimum = self._step("minimum", "The lowest premium", least)
+            about = ", and no less than the minimum"
+            minimum = self._step("minimum", "The lowest premium", round(pricing.least, 9))
             premiums = {name: call("MAX", own, minimum) for name, own in premiums.items()}
         if pricing.round_to:
             size = self._step("round_to", "Premiums are multiples of this", pricing.round_to)
