@@ -11,6 +11,7 @@ from importlib.metadata import version
 import psutil
 
 from benchmarks import catalogue, commands, engine, scoring, storage, studies, two_files
+from benchmarks.accuracy import accuracy
 from benchmarks.harness import ROWS, verdicts
 
 PACKAGES = ("pyspark", "duckdb", "glum", "statsmodels")
@@ -22,6 +23,7 @@ JOBS = (
     *(storage.object_store, storage.catalog),
     *(engine.scale, two_files.two_files_at_scale),
     *(catalogue.families, catalogue.random_effects, studies.bias, studies.hidden_factors),
+    accuracy,
 )
 
 

@@ -66,10 +66,13 @@ def in_turn(*jobs: Job) -> list[Measurement]:
         own.sort(key=lambda run: run.seconds)
         middles.append(middle := own[len(own) // 2])
         span = f" ({own[0].seconds:.2f} to {own[-1].seconds:.2f})" if len(own) > 1 else ""
-        times = f"{middle.seconds:.2f}{span} | {middle.process_seconds:.1f}"
-        memory = f"{middle.driver_gb:.2f} | {middle.total_gb:.2f}"
-        print(f"| {job.label} | {times} | {memory} |", flush=True)
+        print_line(job.label, middle, span)
     return middles
+
+
+def print_line(label: str, found: Measurement, span: str = "") -> None:
+    times = f"{found.seconds:.2f}{span} | {found.process_seconds:.1f}"
+    print(f"| {label} | {times} | {found.driver_gb:.2f} | {found.total_gb:.2f} |", flush=True)
 
 
 def cold(job: Job) -> Job:
