@@ -54,20 +54,21 @@ def slots_of(op: str, count: int) -> list[Slot]:
     return [takes[min(place, len(takes) - 1)] for place in range(count)]
 
 
-def _in_numpy(function: Callable[..., Any]) -> Callable[..., pa.Array]:
-    """What has no finite result, such as 1 / 0 or ln(0), is null."""
+@dataclass(frozen=True)
+class InNumpy:
+    """A function of floats, for Arrow. What has no finite result, such as 1 / 0, is null."""
 
-    def apply(*args: Any) -> pa.Array:
+    function: Callable[..., Any]
+
+    def __call__(self, *args: Any) -> pa.Array:
         values = [_floats(arg) for arg in args]
         with np.errstate(all="ignore"):
-            result = function(*values)
+            result = self.function(*values)
         is_null = ~np.isfinite(result)
         for arg, own in zip(args, values, strict=True):
             if isinstance(arg, pa.Scalar) or arg.null_count:
                 is_null |= np.isnan(own)
         return pa.array(result + 0.0, pa.float64(), mask=is_null if is_null.any() else None)
-
-    return apply
 
 
 def _floats(arg: Any) -> Any:
@@ -87,8 +88,8 @@ def _round(x: Any, places: Any = 0.0) -> Any:
 
 def _parts(days: Any) -> tuple[Any, Any]:
     """The months since the year 0, and the day of the month."""
-    whole = np.nan_to_num(days).astype(np.int64)
-    if whole.size and 2 * (span := np.ptp(whole) + 1) < whole.size:  # work out each day once
+    whole = np.where(np.isnan(days), 0.0, days).astype(np.int64)
+    if whole.size > 2 and 2 * (span := np.ptp(whole) + 1) < whole.size:  # work out each day once
         first = whole.min()
         months, day = _parts(np.arange(first, first + span))
         return months.take(whole - first), day.take(whole - first)
@@ -223,7 +224,7 @@ def _like(text: pa.Array, pattern: pa.Scalar, ignore_case: bool) -> pa.Array:
 
 def _numeric(function: Callable[..., Any], count: int = 1, optional: int = 0) -> Function:
     number: Slot = "number"
-    return Function([number] * count, number, _in_numpy(function), optional)
+    return Function([number] * count, number, InNumpy(function), optional)
 
 
 def _comparison(function: Callable[..., pa.Array], orders: bool = True) -> Function:
@@ -231,7 +232,7 @@ def _comparison(function: Callable[..., pa.Array], orders: bool = True) -> Funct
 
 
 def _of_date(function: Callable[[Any, Any], Any]) -> Function:
-    return Function(("date",), "number", _in_numpy(lambda days: function(*_parts(days))))
+    return Function(("date",), "number", InNumpy(lambda days: function(*_parts(days))))
 
 
 def _text_test(function: Callable[[str, str], bool]) -> Function:
@@ -312,12 +313,12 @@ CALLABLE: dict[str, Function] = {
     "quarter": _of_date(lambda months, _: months % 12 // 3 + 1),
     "month": _of_date(lambda months, _: months % 12 + 1),
     "day": _of_date(lambda _, day: day),
-    "make_date": Function(("number", "number", "number"), "date", _in_numpy(_make_date)),
+    "make_date": Function(("number", "number", "number"), "date", InNumpy(_make_date)),
     "date_add": Function(
-        ("date", "number"), "date", _in_numpy(lambda days, n: _in_calendar(days + np.trunc(n)))
+        ("date", "number"), "date", InNumpy(lambda days, n: _in_calendar(days + np.trunc(n)))
     ),
-    "add_months": Function(("date", "number"), "date", _in_numpy(_add_months)),
-    "datediff": Function(("date", "date"), "number", _in_numpy(np.subtract)),
-    "years_between": Function(("date", "date"), "number", _in_numpy(_years_between)),
+    "add_months": Function(("date", "number"), "date", InNumpy(_add_months)),
+    "datediff": Function(("date", "date"), "number", InNumpy(np.subtract)),
+    "years_between": Function(("date", "date"), "number", InNumpy(_years_between)),
 }
 FUNCTIONS = _OPERATORS | CALLABLE

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -13,6 +13,7 @@ from sparkrate.portfolio.levels import (
     MISSING,
     NUMBER,
     Factor,
+    band_labels,
     bands_of,
     evened,
     spell,
@@ -31,15 +32,17 @@ from sparkrate.stats.linear_model import LinearModel
 from sparkrate.stats.terms import Term
 from sparkrate.tariff.doubtful_prices import far_outside
 
+_FEW_ROWS = 1000
+
 
 @dataclass(frozen=True)
 class CodedRows:
     """Rows as a block. Those with a level that the fit did not see stand at the base."""
 
     block: Block
-    unseen: Mapping[str, Flags]  # only for the factors that have any such row
-    impossible: Mapping[str, Flags]  # likewise: an infinite value, or one that has no log
-    far: Mapping[str, Flags]  # likewise: a number far outside the fitted range
+    unseen: dict[str, Flags]  # only for the factors that have any such row
+    impossible: dict[str, Flags]  # likewise: an infinite value, or one that has no log
+    far: dict[str, Flags]  # likewise: a number far outside the fitted range
 
     def held_within(self, factor: str, low: float, high: float) -> CodedRows:
         """A number that is brought back to an end of this range no longer counts as far out."""
@@ -90,7 +93,8 @@ class FactorColumns:
         for factor in factors:
             find = reader.source.column if factor.cuts is None else reader.number_column
             column = find(factor.column, f"factors.{factor.name}")
-            finders.append(_LevelFinder(factor, column, reader.parser.missing))
+            index = LevelIndex(factor, reader.parser.missing, column.kind == "text")
+            finders.append(_LevelFinder(factor, column, index))
         return FactorColumns(finders, out_of_range == "hold")
 
     @property
@@ -126,7 +130,7 @@ class FactorColumns:
 class _LevelFinder:
     factor: Factor
     column: SourceColumn
-    missing: Sequence[str]
+    index: LevelIndex
 
     def codes(self, rows: Rows) -> Integers:
         """One past the last for an unseen level."""
@@ -134,14 +138,35 @@ class _LevelFinder:
         if factor.values is not None:
             return codes_of(rows.numbers(self.column), factor.cuts or ())
         if factor.cuts is not None:
-            labels, places = bands_of(rows.numbers(self.column), factor.cuts)
-            table = [self._as_shown.get(label, len(factor)) for label in labels]
-        else:
-            spellings, places = rows.levels(self.column)
-            table = list(map(self._code_of, spellings))
+            return self.index.band_codes.take(_bands(rows.numbers(self.column), factor.cuts))
+        spellings, places = rows.levels(self.column)
+        table = list(map(self.index.code_of, spellings))
         return translate(places, [np.array(table or [0], code_type(len(factor) + 1))])[0]
 
-    def _code_of(self, spelling: str) -> int:
+
+@dataclass(frozen=True)
+class LevelIndex:
+    """Finds a factor's level from any way of writing it. An unseen one is one past the last."""
+
+    factor: Factor
+    missing: Sequence[str]
+    is_text: bool = True  # whether the column is, so that "01" and "1" may be two levels
+
+    @cached_property
+    def band_codes(self) -> Integers:
+        """For each band, and last for a missing value."""
+        labels, unseen = [*band_labels(self.factor.cuts or ()), MISSING], len(self.factor)
+        codes = [self._as_shown.get(label, unseen) for label in labels]
+        return np.array(codes, code_type(unseen + 1))
+
+    def spellings(self) -> dict[str, int]:
+        """The codes of all evened values in lower case, except those that `by_number` finds."""
+        keys = [*self._by_key, *self._with_points, *self._written_out, *self._markers]
+        keys += [key.replace(".", ",") for key in keys if re.match(NUMBER, key)]
+        codes = {key.lower(): self.code_of(key.lower()) for key in keys}
+        return {key: code for key, code in codes.items() if code < len(self.factor)}
+
+    def code_of(self, spelling: str) -> int:
         """By the fit's own rule, or else as another spelling of a number or a missing value."""
         # A group may have the name of a value that belongs to another group.
         if not (self.missing or self.factor.members) and spelling in self._as_shown:
@@ -157,8 +182,8 @@ class _LevelFinder:
     def _code_of_text(self, text: str) -> int | None:
         key = MISSING if text in self._markers and MISSING in self._by_key else text.lower()
         code = self._by_key.get(key)
-        if code is None and re.match(NUMBER, key) and ("." in key or self.column.kind != "text"):
-            code = self._by_number.get(float(key))
+        if code is None and re.match(NUMBER, key) and ("." in key or not self.is_text):
+            code = self.by_number.get(float(key))
         if code is None:  # a tariff may have been fitted on a file with the other decimal mark
             code = self._with_points.get(with_decimal_point(key))
         if code is None and key in map(str.lower, self._markers):
@@ -183,13 +208,18 @@ class _LevelFinder:
         return {written_out(key): code for key, code in self._with_points.items()}
 
     @cached_property
-    def _by_number(self) -> dict[float, int]:
+    def by_number(self) -> dict[float, int]:
         numbers = _plain_last(key for key in self._by_key if re.match(NUMBER, key))
         return {float(key): self._by_key[key] for key in numbers}
 
     @cached_property
     def _markers(self) -> set[str]:
         return set(map(tidy, self.missing))
+
+
+def _bands(numbers: Floats, cuts: tuple[float, ...]) -> Integers:
+    """A search is quicker for a few rows, and a comparison with each cut for many."""
+    return codes_of(numbers, cuts) if len(numbers) < _FEW_ROWS else bands_of(numbers, cuts)[1]
 
 
 def _plain_last(numbers: Iterable[str]) -> list[str]:

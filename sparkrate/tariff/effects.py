@@ -2,19 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sparkrate.compute.dataset import Dataset
+from sparkrate.compute.dataset import Dataset, Workspace
+from sparkrate.errors import InputError
 from sparkrate.portfolio.levels import MISSING, R_NUMBER, written_out
 from sparkrate.portfolio.lookups import Lookup, column_of
 from sparkrate.portfolio.rows import Rows
 from sparkrate.sources.arrays import flags
 from sparkrate.sources.source import Source, SourceColumn
+
+if TYPE_CHECKING:
+    from sparkrate.compute.large_table import LargeTable
+    from sparkrate.tariff.tariff import Tariff
+
+Values = Callable[[pa.Array], dict[str, Any]]  # from the rows' groups to their `effect`
 
 # Of `random_effects`, the columns that scoring reads.
 EFFECT_COLUMNS = ["model", "group", "level", "effect", "exposure"]
@@ -57,6 +64,24 @@ class OwnEffect:
             return pa.table({"level": own["level"].cast(pa.string()), name: own["effect"]})
 
         return Lookup(effects.map(entries), {name: 1.0})
+
+
+def stored_effects(tariff: Tariff, workspace: Workspace) -> LargeTable | None:
+    if not tariff.own_effects:
+        return None
+    if tariff.effects is None:
+        raise InputError(
+            f"This tariff has an effect for each {tariff.own_effects[0].group}, and those are in "
+            "its run's random_effects table. Score with sparkrate.open_run(spec).tariff."
+        )
+    return tariff.effects(workspace)
+
+
+def effects_in_memory(tariff: Tariff, workspace: Workspace) -> list[Values]:
+    """A look-up for each of the tariff's own effects."""
+    if (effects := stored_effects(tariff, workspace)) is None:
+        return []
+    return [own.lookup(effects.parts, "effect").in_memory() for own in tariff.own_effects]
 
 
 def with_levels_written_out(effects: pa.Table) -> pa.Table:

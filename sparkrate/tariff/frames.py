@@ -14,7 +14,6 @@ import pyarrow as pa
 
 from sparkrate.compute.dataset import Workspace, in_threads
 from sparkrate.compute.large_table import LargeTable
-from sparkrate.errors import InputError
 from sparkrate.naming import making_way
 from sparkrate.portfolio.derived import needs_of
 from sparkrate.portfolio.parsing import Parser
@@ -29,8 +28,7 @@ from sparkrate.sources.source import wanted_of
 from sparkrate.sources.udfs import row_function
 from sparkrate.stats.block import Floats, add
 from sparkrate.tariff.doubtful_prices import DoubtfulPrices
-from sparkrate.tariff.effects import Groups, OwnEffect
-from sparkrate.tariff.scale import SCALE_COLUMNS
+from sparkrate.tariff.effects import Groups, OwnEffect, effects_in_memory, stored_effects
 from sparkrate.tariff.scorer import (
     RatedRows,
     Scorer,
@@ -64,12 +62,8 @@ def score_pandas(tariff: Tariff, policies: pd.DataFrame, unseen_levels: str) -> 
     reader = reader.deriving(tariff.derived)
     scorer, source = Scorer.of(tariff, reader, unseen_levels), reader.source
     with (workspace := Workspace()).cleanup:
-        effects = _effects_of(tariff, workspace)
-        lookups = [
-            (own.groups_in(source), own.lookup(effects.parts, "effect").in_memory())
-            for own in tariff.own_effects
-            if effects is not None
-        ]
+        effects = zip(tariff.own_effects, effects_in_memory(tariff, workspace), strict=True)
+        lookups = [(own.groups_in(source), values) for own, values in effects]
 
     def score(batch: Batch) -> tuple[pa.Table, dict[str, UnseenLevels], DoubtfulPrices]:
         rated = scorer.rate(rows := Rows(batch, reader.parser))
@@ -127,7 +121,7 @@ def score_spark(
             scan = reader.try_scan(scorer.wanted, step, workspace)
             refuse_unseen(_LABEL, scan.results.sum(dict))
     further = []
-    if (effects := _effects_of(tariff, Workspace())) is not None:
+    if (effects := stored_effects(tariff, Workspace())) is not None:
         frame = _with_effects(frame, reader, tariff.own_effects, effects.to_frame())
         further.append(F.col("effect"))
 
@@ -151,9 +145,7 @@ class _Columns:
 
     @property
     def names(self) -> list[str]:
-        tariff = self.scorer.tariff
-        charges_scale = tariff.scale and tariff.pricing and tariff.pricing.experience == "scale"
-        return [*tariff.outputs, *(SCALE_COLUMNS if charges_scale else ())]
+        return self.scorer.tariff.frame_outputs
 
     @property
     def schema(self) -> pa.Schema:
@@ -169,17 +161,6 @@ class _Columns:
             columns = {name: null_where(rule >= 0, own) for name, own in columns.items()}
         reason = pa.array(reasons.names, pa.string()).take(pa.array(rule, mask=rule < 0))
         return pa.table(columns | {"reject_reason": reason})
-
-
-def _effects_of(tariff: Tariff, workspace: Workspace) -> LargeTable | None:
-    if not tariff.own_effects:
-        return None
-    if tariff.effects is None:
-        raise InputError(
-            f"This tariff has an effect for each {tariff.own_effects[0].group}, and those are in "
-            "its run's random_effects table. Score with sparkrate.open_run(spec).tariff."
-        )
-    return tariff.effects(workspace)
 
 
 def _with_effects(

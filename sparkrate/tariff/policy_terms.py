@@ -1,4 +1,4 @@
-"""Reads each policy's deductibles and no-claims discount, and notes those that are doubtful."""
+"""Reads each policy's deductibles and discount, and notes the terms that are doubtful."""
 
 from __future__ import annotations
 
@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from sparkrate.errors import listed
 from sparkrate.portfolio.derived import needs_of
+from sparkrate.portfolio.evaluation import DerivedColumn
 from sparkrate.portfolio.rows import Rows
 from sparkrate.portfolio.scan import Reader
 from sparkrate.sources.arrays import Flags
@@ -20,6 +22,8 @@ from sparkrate.tariff.premium import Deductibles
 
 if TYPE_CHECKING:
     from sparkrate.tariff.tariff import Tariff
+
+NO_DEDUCTIBLE = "missing or negative deductible"
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,7 @@ class TermColumns:
     deductibles: Mapping[str | None, SourceColumn | None]  # by claim type
     discount: SourceColumn | None
     current: SourceColumn | None
+    covers: Mapping[str | None, SourceColumn]  # by claim type
 
     @staticmethod
     def of(tariff: Tariff, reader: Reader) -> TermColumns:
@@ -51,7 +56,12 @@ class TermColumns:
 
         deductibles = {k: find(name, "deductible") for k, name in tariff.deductible_columns.items()}
         discount = find(tariff.discount_column, "no_claims_discount")
-        return TermColumns(tariff, deductibles, discount, find(tariff.current_column, "current"))
+        current = find(tariff.current_column, "current")
+        covers = {
+            kind: reader.source.column(name, f"premium.cover.{kind}")
+            for kind, name in tariff.covers.items()
+        }
+        return TermColumns(tariff, deductibles, discount, current, covers)
 
     @property
     def wanted(self) -> Wanted:
@@ -62,6 +72,14 @@ class TermColumns:
         tariff, discount = self.tariff, None
         deductibles: dict[str | None, Any] = dict(tariff.deductible_by_type)
         rules, remarks = dict[str, Flags](), dict[str, Flags]()
+        for kind, held in self.covers.items():
+            assert isinstance(held, DerivedColumn)
+            remark = (
+                f"a missing value in {listed(held.columns)}, on which the cover for {kind} "
+                f"depends: priced without that cover. Give the value, or say in premium.cover."
+                f"{kind} what a missing one means, as with coalesce."
+            )
+            remarks[remark] = rows.lacks_an_argument(held)
         for kind, column in self.deductibles.items():
             name, sizes = tariff.deductible_columns[kind], tariff.claim_sizes.get(kind)
             is_needed = column is not None and tariff.models_of("severity")
@@ -71,8 +89,7 @@ class TermColumns:
             if (cover := tariff.covers.get(kind)) is not None:
                 amounts = np.where(codes[cover], amounts, sizes.lowest if sizes else 0.0)
             if is_needed:
-                reason = "missing or negative deductible"
-                rules[reason] = rules.get(reason, False) | ~(amounts >= 0)
+                rules[NO_DEDUCTIBLE] = rules.get(NO_DEDUCTIBLE, False) | ~(amounts >= 0)
             else:
                 assert sizes is not None
                 remark = f'no deductible in "{name}": priced at the lowest one that was fitted.'

@@ -29,13 +29,14 @@ from sparkrate.tariff.doubtful_prices import (
     price_name,
 )
 from sparkrate.tariff.policy_terms import PolicyTerms, TermColumns
-from sparkrate.tariff.premium import CURRENT, UNCAPPED, paid_claims
+from sparkrate.tariff.premium import CURRENT, UNCAPPED, Pricing, paid_claims
 from sparkrate.tariff.scale import SCALE_COLUMNS, new_policy, relativities
 
 if TYPE_CHECKING:
     from sparkrate.tariff.tariff import Tariff
 
 UNREADABLE = "unreadable value"
+NO_FINITE_PRICE = "no finite price"
 
 Scores = dict[str, NDArray[Any]]  # by their columns in `scores`
 
@@ -44,8 +45,19 @@ def unseen_reason(factor: str) -> str:
     return f"unseen level of {factor}"
 
 
+def impossible_reason(factor: str) -> str:
+    return f"impossible value of {factor}"
+
+
+def charged_column(pricing: Pricing) -> str:
+    """The column of `scores` that holds the experience which the premium charges."""
+    return "bonus_malus_relativity" if pricing.experience == "scale" else "bonus_malus_factor"
+
+
 def class_of(frequency: Floats, cuts: list[float]) -> Integers:
     """Class 1 is the highest risk."""
+    if len(frequency) == 1:  # for a quote, one comparison with all the cuts is quicker
+        return np.array([len(cuts) + 1 - np.count_nonzero(frequency >= cuts)], np.int32)
     classes = np.full(len(frequency), len(cuts) + 1, np.int32)
     for cut in cuts:
         classes -= frequency >= cut
@@ -95,10 +107,13 @@ class Scorer:
 
     def rate(self, rows: Rows, years: Floats | None = None) -> RatedRows:
         """`years` are each row's own, for a tariff whose trend is not held at the rating period."""
-        tariff, coded = self.tariff, self.factors.code(rows)
-        terms = self.terms.read(rows, coded.block.codes)
+        coded = self.factors.code(rows)
         if years is not None:
             coded.block.values[number_key(COHORT)] = years
+        return self.rate_coded(rows, coded)
+
+    def rate_coded(self, rows: Rows, coded: CodedRows) -> RatedRows:
+        tariff, terms = self.tariff, self.terms.read(rows, coded.block.codes)
         for name, ends in tariff.deductible_factors.items():
             coded = coded.held_within(name, *ends)
             # A higher deductible is priced from the claims' sizes, and not along this line.
@@ -113,12 +128,12 @@ class Scorer:
         for name, is_unseen in coded.unseen.items():
             if self.unseen_levels != "base" and name not in tariff.random_factors:
                 rules[unseen_reason(name)] = is_unseen
-        rules |= {f"impossible value of {name}": own for name, own in coded.impossible.items()}
+        rules |= {impossible_reason(name): own for name, own in coded.impossible.items()}
         rules |= terms.rules
         if tariff.out_of_range == "reject":
             rules |= {far_reason(name): is_far for name, is_far in coded.far.items()}
         are_finite = [np.isfinite(mean_of(model)) for model in tariff.linear_models]
-        rules["no finite price"] = ~np.logical_and.reduce(are_finite)
+        rules[NO_FINITE_PRICE] = ~np.logical_and.reduce(are_finite)
         if tariff.zero_prices == "reject":
             rules[ZERO_PRICE] = has_zero_price(scores)
         return RatedRows(coded, scores, Reasons.of(rules), terms)
@@ -171,8 +186,7 @@ def with_experience(
         scores |= dict(zip(SCALE_COLUMNS, figures, strict=True))
     if tariff.pricing is None or not tariff.takes_experience:
         return scores
-    charged = "relativity" if tariff.pricing.experience == "scale" else "factor"
-    factor, frequency = scores[f"bonus_malus_{charged}"], paid_claims(scores)
+    factor, frequency = scores[charged_column(tariff.pricing)], paid_claims(scores)
     frequency = None if frequency is None else frequency * factor
     with np.errstate(all="ignore"):
         gross = scores["gross_premium"] * factor

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import operator
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, reduce
 from pathlib import Path
@@ -38,10 +38,12 @@ from sparkrate.tariff.premium import (
     modelled_costs,
     paid_claims,
 )
+from sparkrate.tariff.scale import SCALE_COLUMNS
 
 if TYPE_CHECKING:
     from sparkrate.compute.dataset import Workspace
     from sparkrate.compute.large_table import LargeTable
+    from sparkrate.tariff.quoting import Quoter
 
 MeanOf = Callable[[LinearModel], Floats]
 
@@ -50,8 +52,8 @@ MeanOf = Callable[[LinearModel], Floats]
 class Tariff:
     """Rates policies. Get one from `Run.tariff`, `Model.tariff` or `Tariff.from_json`.
 
-    `name`, `model`, `score`, `export`, `to_json` and `from_json` are its interface. The other
-    attributes serve the package itself, and may change from one release to the next.
+    `name`, `model`, `score`, `quote`, `export`, `to_json` and `from_json` are its interface. The
+    other attributes serve the package itself, and may change from one release to the next.
     """
 
     name: str
@@ -92,14 +94,56 @@ class Tariff:
         from sparkrate.sources.opening import require_frame
         from sparkrate.tariff.frames import score_pandas, score_source, score_spark
 
-        choice: dict[str, Any] = {"unseen_levels": unseen_levels or self.unseen_levels}
-        choice |= {"out_of_range": out_of_range, "zero_prices": zero_prices}
-        scoring = validated(Scoring, choice, "score")
-        tariff, unseen = self.under(scoring), scoring.unseen_levels
+        tariff, unseen = self._choosing("score", unseen_levels, out_of_range, zero_prices)
         if isinstance(policies, str | os.PathLike):
             return score_source(tariff, policies, unseen)
         require_frame(policies, "policies")
         return (score_pandas if is_pandas(policies) else score_spark)(tariff, policies, unseen)
+
+    def quote(
+        self,
+        policy: Mapping[str, Any],
+        *,
+        explain: bool = False,
+        bonus_malus_level: int | None = None,
+        bonus_malus_factor: float | None = None,
+        unseen_levels: Literal["reject", "base", "fail"] | None = None,
+        out_of_range: Literal["reject", "hold", "accept"] | None = None,
+        zero_prices: Literal["reject", "accept"] | None = None,
+    ) -> dict[str, Any]:
+        """The figures that `score` gives one policy, by their columns in `scores`.
+
+        A policy that `score` would reject raises `InputError`, which names the field. It needs no
+        Spark, and threads may share a tariff. `explain` adds `levels`, `base_rates`,
+        `relativities`, `steps` and `warnings`.
+
+        The policy starts where a new one does in the scale, unless `bonus_malus_level` says
+        otherwise. Its own effects are looked up by its fields, and are 1 without those fields,
+        unless `bonus_malus_factor` gives their product.
+        """
+        choices = (unseen_levels, out_of_range, zero_prices)
+        if (quoter := self._quoters.get(key := repr(choices))) is None:
+            from sparkrate.tariff.quoting import Quoter
+
+            quoter = self._quoters.setdefault(key, Quoter(*self._choosing("quote", *choices)))
+        return quoter.quote(policy, explain, bonus_malus_level, bonus_malus_factor)
+
+    @cached_property
+    def _quoters(self) -> dict[str, Quoter]:
+        return {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A quoter holds a lock, which cannot be copied."""
+        return {name: value for name, value in vars(self).items() if name != "_quoters"}
+
+    def _choosing(
+        self, caller: str, unseen: str | None, out_of_range: str | None, zero_prices: str | None
+    ) -> tuple[Tariff, str]:
+        """The tariff under a caller's choices, and what to do with unseen levels."""
+        choice: dict[str, Any] = {"unseen_levels": unseen or self.unseen_levels}
+        choice |= {"out_of_range": out_of_range, "zero_prices": zero_prices}
+        scoring = validated(Scoring, choice, caller)
+        return self.under(scoring), scoring.unseen_levels
 
     def under(self, scoring: Scoring) -> Tariff:
         """With those choices on doubtful prices that are given, in place of its own."""
@@ -205,8 +249,13 @@ class Tariff:
     @property
     def columns(self) -> list[str]:
         """Those that a policy needs, to be scored."""
+        groups = (column for effect in self.own_effects for column in effect.columns)
+        return [*self.rating_columns, *groups]
+
+    @property
+    def rating_columns(self) -> list[str]:
+        """Those that its a priori figures need."""
         names = [factor.column for factor in self.factors]
-        names += [column for effect in self.own_effects for column in effect.columns]
         return [*names, *self.deductible_columns.values()] if self.models_of("severity") else names
 
     @property
@@ -253,6 +302,12 @@ class Tariff:
             if self.pricing.caps:
                 names.append(UNCAPPED)
         return names
+
+    @property
+    def frame_outputs(self) -> list[str]:
+        """The figures of a policy without a claims history: the scale's only if it is charged."""
+        charges_scale = self.scale and self.pricing and self.pricing.experience == "scale"
+        return [*self.outputs, *(SCALE_COLUMNS if charges_scale else ())]
 
     def frequency(self, block: Block) -> Floats:
         """Expected claims per year, of all types."""
