@@ -12,9 +12,23 @@ from sparkrate.sources.arrays import BLANKS, edge_bytes, flags
 from sparkrate.sources.format_detection import CURRENCY_SIGNS
 from sparkrate.stats.block import Floats
 
-_PLAIN = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
+PLAIN = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
 _GROUP_MARKS = " '\u2019\u00a0\u202f"
-_PERCENT = f"^([+-]?(?:[0-9]+\\.?[0-9]*|\\.[0-9]+))[{BLANKS}\u202f]*%$"
+PERCENT = f"^([+-]?(?:[0-9]+\\.?[0-9]*|\\.[0-9]+))[{BLANKS}\u202f]*%$"
+# Patterns and their replacements, which leave a plain minus as the only sign.
+SIGNS = (
+    ("\u2212", "-"),
+    (r"^(\D?)\((.*)\)$", r"-\1\2"),
+    (rf"^(-?)[{CURRENCY_SIGNS}][{BLANKS}]*", r"\1"),
+    (rf"[{BLANKS}]*[{CURRENCY_SIGNS}]$", ""),
+)
+
+
+def grouped_form(decimal: str | None) -> tuple[str, str]:
+    """The pattern of a number that may have marks between the thousands, and that of a mark."""
+    # Until the decimal mark is known, 1,234 could be either.
+    group = f"[{_GROUP_MARKS}{',' if decimal else ''}]"
+    return rf"^-?(\d+|[1-9]\d{{0,2}}({group}\d{{3}})+)(\.\d+)?$", group
 
 
 def numbers_in(text: pa.Array, decimal: str | None, dots_may_group: bool) -> Floats:
@@ -41,19 +55,14 @@ def _may_be_plain(text: pa.Array) -> np.ndarray:
 
 def _of_any_form(text: pa.Array, decimal: str | None) -> Floats:
     """Also with a currency, with marks between the thousands, negative in brackets, or as 40%."""
-    # Until the decimal mark is known, 1,234 could be either.
-    group, sign = f"[{_GROUP_MARKS}{',' if decimal else ''}]", f"[{CURRENCY_SIGNS}]"
-    bare = pc.replace_substring(text, "\u2212", "-")
-    bare = pc.replace_substring_regex(bare, r"^(\D?)\((.*)\)$", r"-\1\2")
-    bare = pc.replace_substring_regex(bare, rf"^(-?){sign}[{BLANKS}]*", r"\1")
-    bare = pc.replace_substring_regex(bare, rf"[{BLANKS}]*{sign}$", "")
-    is_dressed = pc.match_substring_regex(
-        bare, rf"^-?(\d+|[1-9]\d{{0,2}}({group}\d{{3}})+)(\.\d+)?$"
-    )
+    bare, (form, group) = text, grouped_form(decimal)
+    for pattern, replacement in SIGNS:
+        bare = pc.replace_substring_regex(bare, pattern, replacement)
+    is_dressed = pc.match_substring_regex(bare, form)
     dressed = pc.if_else(is_dressed, pc.replace_substring_regex(bare, group, ""), None)
-    is_percent = pc.match_substring_regex(bare, _PERCENT)
-    dressed = pc.if_else(is_percent, pc.replace_substring_regex(bare, _PERCENT, r"\1e-2"), dressed)
-    return _as_floats(pc.if_else(pc.match_substring_regex(text, _PLAIN), text, dressed))
+    is_percent = pc.match_substring_regex(bare, PERCENT)
+    dressed = pc.if_else(is_percent, pc.replace_substring_regex(bare, PERCENT, r"\1e-2"), dressed)
+    return _as_floats(pc.if_else(pc.match_substring_regex(text, PLAIN), text, dressed))
 
 
 def _as_floats(text: pa.Array) -> Floats:
