@@ -23,10 +23,10 @@ from sparkrate.stats.families.dispersion import unit_deviance
 from sparkrate.stats.folds import Fold, held_out_rows
 from sparkrate.tabular import TEXT, WHOLE, numbers, table_of, texts
 
+_DEVIANCES = ("flat_deviance", "tariff_deviance", "challenger_deviance")
 CHALLENGERS = {
     **texts("model", "section", "claim_type", "tariff_model"),
-    **numbers("flat_deviance", "tariff_deviance", "challenger_deviance"),
-    **numbers("share_of_gain", "share_std_error"),
+    **numbers(*_DEVIANCES, "share_of_gain", "share_std_error"),
     **dict.fromkeys(("rows", "sampled_rows"), pa.int64()),
     "rounds": WHOLE,
 }
@@ -34,6 +34,7 @@ CHALLENGER_SEGMENTS = {"model": TEXT, "position": WHOLE, **SEGMENT}
 # A gain over the flat rate of fewer standard errors is taken for none.
 CLEAR_GAIN = 3.0
 SUMMARY_SEGMENTS = 5
+_ROUNDING = 1e-10  # of a row's deviance
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,7 @@ def _why_not_comparable(tariff: FittedModel) -> str | None:
         return "there are no folds"
     if not tariff.candidate.distribution.predicts_mean:
         return f"{tariff.name} predicts no mean"
-    if not np.isfinite(tariff.cv_error("deviance") or 0.0) or tariff.cv_error("deviance") is None:
+    if tariff.cv_error("deviance") in (None, np.inf):
         return f"{tariff.name} has no finite deviance out of fold"
     return None
 
@@ -104,8 +105,9 @@ def _compared(
         sum(getattr(errors, key) for errors in challenger.fold_errors.values())
         for key in ("rows", "weight")
     )
-    figures = dict(zip(list(CHALLENGERS)[4:7], (deviances / weight).tolist(), strict=True))
-    if gains[1] <= CLEAR_GAIN * np.sqrt(max(products[1, 1] - gains[1] ** 2 / rows, 0)) + 1e-9:
+    figures = dict(zip(_DEVIANCES, (deviances / weight).tolist(), strict=True))
+    noise = np.sqrt(max(products[1, 1] - gains[1] ** 2 / rows, 0))
+    if gains[1] <= max(CLEAR_GAIN * noise, _ROUNDING * rows):
         return {**figures, "share_of_gain": None, "share_std_error": None}, []
     share = float(gains[0] / gains[1])
     contrast = np.array([1, -share])  # the delta method, for a ratio of two sums
@@ -134,6 +136,12 @@ def _totals(
     power: float,
     unit: float | None,
 ) -> list[Any]:
+    """Sums over the held-out rows, which can be added for all blocks.
+
+    They are the three rivals' deviances; the products of the two gains over the flat rate; the
+    tariff's squared misses and its variance function; and the segments' tables.
+    """
+
     def of_rows(rows: Block, rivals: _Rivals) -> list[Any]:
         rows = rows.take(np.flatnonzero(rows.values["exposure"] > 0))
         weight, actual = weights_and_totals(rows, unit)

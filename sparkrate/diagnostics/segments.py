@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import combinations, combinations_with_replacement
+from itertools import combinations, combinations_with_replacement, product
 from typing import Any
 
 import numpy as np
@@ -131,17 +131,11 @@ def _found_in(
     axes: Sequence[Axis], by_group: Floats, dispersion: float, threshold: float
 ) -> Iterator[tuple[float, dict[str, Any]]]:
     """Segments that do not overlap, each with the challenger's gain in squared standard errors."""
-    totals = by_group
-    for axis in axes:
-        totals = np.tensordot(totals, axis.members, (1, 1))
-    # The larger of the two, so that neither a few large claims nor a lack of them makes a find.
-    variance = np.maximum(dispersion * totals[MODELLED_VARIANCE], totals[SQUARED_MISSES])
-    variance[variance <= 0] = np.inf
-    miss = totals[ACTUAL] - totals[TARIFF]
+    totals = _by_segment(by_group, [axis.members for axis in axes])
+    variance, miss = _variance(totals, dispersion), totals[ACTUAL] - totals[TARIFF]
     gain = (miss**2 - (totals[ACTUAL] - totals[CHALLENGER]) ** 2) / variance
-    if len(axes) == 2:
-        beyond = miss - totals[TARIFF] * _one_way_misses(axes, by_group)
-        gain = np.minimum(gain, np.maximum(beyond * np.sign(miss), 0) ** 2 / variance)
+    if len(axes) == 2 and gain.max() > threshold:
+        gain[np.sign(miss) * _interaction(axes, by_group, dispersion) <= threshold**0.5] = 0
     gain = np.round(gain, 6)  # so that the order of summing decides no tie
     for _ in range(_MOST_IN_A_TABLE):
         best = np.unravel_index(np.argmax(gain), gain.shape)
@@ -156,16 +150,33 @@ def _found_in(
         gain[np.ix_(*shared)] = 0
 
 
-def _one_way_misses(axes: Sequence[Axis], by_group: Floats) -> Floats:
-    """The relative miss of each pair of segments that its two factors account for alone.
+def _interaction(axes: Sequence[Axis], by_group: Floats, dispersion: float) -> Floats:
+    """In standard errors, how far each pair's miss goes beyond those of its two parts elsewhere.
 
-    Without this, one mispriced level would be found again beside every other factor.
+    Without this test, one mispriced level would be found again beside every other factor.
     """
-    ratios = []
-    for axis, other in zip(axes, (2, 1), strict=True):
-        totals = by_group.sum(axis=other) @ axis.members.T
-        ratios.append(totals[ACTUAL] / np.where(totals[TARIFF] > 0, totals[TARIFF], np.inf))
-    return np.outer(*ratios) * by_group[TARIFF].sum() / by_group[ACTUAL].sum() - 1
+    both, *others = (
+        _by_segment(by_group, members)
+        for members in product(*((axis.members, 1 - axis.members) for axis in axes))
+    )
+    with np.errstate(all="ignore"):  # a pair has no test where one of the others has no claim
+        first_only, second_only, neither = (own[ACTUAL] / own[TARIFF] for own in others)
+        expected = both[TARIFF] * first_only * second_only / neither
+        relative = sum(_variance(own, dispersion) / own[ACTUAL] ** 2 for own in others)
+        variance = _variance(both, dispersion) + expected**2 * relative
+        return np.nan_to_num((both[ACTUAL] - expected) / np.sqrt(variance))
+
+
+def _by_segment(by_group: Floats, members: Sequence[Floats]) -> Floats:
+    for own in members:
+        by_group = np.tensordot(by_group, own, (1, 1))
+    return by_group
+
+
+def _variance(totals: Floats, dispersion: float) -> Floats:
+    """The larger estimate, so that neither a few large claims nor a lack of them makes a find."""
+    variance = np.maximum(dispersion * totals[MODELLED_VARIANCE], totals[SQUARED_MISSES])
+    return np.where(variance > 0, variance, np.inf)
 
 
 def _range_label(factor: Factor, first: int, last: int) -> str:

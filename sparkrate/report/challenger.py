@@ -12,7 +12,7 @@ _STANDARD_ERRORS = 1.96
 
 
 def subject_of(challenge: Mapping[str, Any]) -> str:
-    target = challenge["target"].replace(challenge["section"], _spoken(challenge["section"]), 1)
+    target = challenge["target"].replace("burning_cost", "burning cost", 1)
     return f"{target}: {challenge['tariff_model']} against {challenge['model']}, out of fold"
 
 
@@ -34,20 +34,18 @@ def sentences_of(challenge: Mapping[str, Any]) -> list[str]:
             sentences.append("In no one segment do the trees clearly know better.")
     if challenge["sampled_rows"] < challenge["rows"]:
         sentences.append(
-            f"They learned from a sample of {challenge['sampled_rows']:,} of the "
+            f"The trees learned from a sample of {challenge['sampled_rows']:,} of the "
             f"{challenge['rows']:,} rows, and may do better with a higher max_rows. "
             "Every held-out row was measured."
         )
     return sentences
 
 
-def segments_grid(
-    challenge: Mapping[str, Any], segments: Sequence[Mapping[str, Any]], caption: str = ""
-) -> Grid:
+def segments_grid(challenge: Mapping[str, Any], segments: Sequence[Mapping[str, Any]]) -> Grid:
     """A ratio above 1 means that the model expects too little of the segment."""
     weight = "claims" if challenge["section"] == "severity" else "exposure"
     columns = {"where the trees know better": "", weight: ",.0f"}
-    columns |= {"actual / tariff": ".2f", "actual / trees": ".2f", "s.e.": "+.1f"}
+    columns |= {"actual / tariff": ".2f", "actual / trees": ".2f", "tariff's miss in s.e.": "+.1f"}
     rows = [
         (
             _name_of(segment),
@@ -58,15 +56,11 @@ def segments_grid(
         )
         for segment in segments
     ]
-    return Grid(caption, columns, rows)
+    return Grid("", columns, rows, most=len(rows))
 
 
 def _name_of(segment: Mapping[str, Any]) -> str:
     name = f"{segment['factor']}: {segment['level']}"
-    if segment["other_factor"] is None:
+    if not isinstance(segment["other_factor"], str):
         return name
     return f"{name} and {segment['other_factor']}: {segment['other_level']}"
-
-
-def _spoken(section: str) -> str:
-    return section.replace("_", " ")
