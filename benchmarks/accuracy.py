@@ -56,6 +56,8 @@ def accuracy() -> None:
         print(f"| accuracy: not run, since the data is not in {PUBLIC} | | | | |")
         return
     contenders, lines = _chosen("BENCH_CONTENDERS", LABELS), []
+    if "default_ebm" in contenders and "auto" not in contenders:
+        sys.exit("BENCH_CONTENDERS: default_ebm is timed against auto. Choose that too.")
     for portfolio in _chosen("BENCH_PORTFOLIOS", PORTFOLIOS):
         with scratch_folder() as folder:
             write_split(portfolio, folder)
@@ -85,7 +87,7 @@ def _results(portfolio: str, folder: Path, contenders: Collection[str]) -> dict[
     for name, flags in (("init", []), ("auto", ["--auto"])):
         if name in contenders:
             results[name] = _ours(name, portfolio, folder, flags)
-    if "default_ebm" in contenders and "auto" in results:
+    if "default_ebm" in contenders:
         _race_default_ebm(portfolio, folder, without, results["auto"].seconds)
     return results
 
@@ -153,6 +155,7 @@ def _race_default_ebm(portfolio: str, folder: Path, without: list[str], ours: fl
             for own in (*process.children(recursive=True), process):
                 with suppress(psutil.NoSuchProcess):
                     own.kill()
+            process.wait()
 
 
 def _lines(portfolio: str, results: dict[str, Result]) -> list[str]:

@@ -24,6 +24,7 @@ def candidates_of(comparison: ModelComparison) -> list[dict[str, Any]]:
                 "metric": comparison.metrics[model.candidate.target],
                 "selected": comparison.is_selected(model),
                 "family": model.candidate.family,
+                "learner": model.candidate.learner,
                 "random": ", ".join(model.candidate.random) or None,
                 "random_kinds": list(dict.fromkeys(model.candidate.random.values())),
                 "converged": model.converged,

@@ -124,7 +124,7 @@ def _compare(
             for name, results in cross_validate(usable, folds, response, seconds).items():
                 _record_folds(comparison.models[name], response, folds, results)
 
-    terms = (term for candidate in candidates.values() for term in candidate.all_terms)
+    terms = (term for own in candidates.values() if not own.is_challenger for term in own.all_terms)
     used = {name for term in terms for name in spec.factors_of(term)}
     factors = [name for name in response.factors if name in used]
     pooled = pooling_warnings(spec, response, factors, target.claim_type)

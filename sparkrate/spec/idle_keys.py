@@ -122,7 +122,8 @@ def _selection(spec: Spec) -> Iterator[Idle]:
     if validation := spec.cross_validation:
         if validation.column:
             yield ["cross_validation.folds"], "a column gives the folds"
-        if validation.fold_column:
+        seeds_trees = any(candidate.is_challenger for _, candidate in spec.declared)
+        if validation.fold_column and not seeds_trees:
             yield ["cross_validation.seed"], "a column gives the folds"
         if not (spec.severity or spec.burning_cost):
             keys = ["tau", "metric"] if validation.metric == "pinball" else ["tau"]
