@@ -15,6 +15,7 @@ from sparkrate.compute.dataset import LocalDataset, Workspace
 from sparkrate.compute.large_table import LargeTable
 from sparkrate.diagnostics.challenger import challenges_of
 from sparkrate.diagnostics.tables import adequacy_tables
+from sparkrate.diagnostics.years import compare_years, has_years
 from sparkrate.errors import InputError, counted
 from sparkrate.models.missing_amounts import with_modelled_amounts
 from sparkrate.models.selection import ModelComparison, fit_candidates
@@ -90,6 +91,7 @@ def build(inputs: Inputs, workspace: Workspace, stages: Stages) -> Built:
     has_challenger = any(model.candidate.is_challenger for model in comparison.models.values())
     for wanted, label, step in (
         (spec.adequacy, "Testing adequacy", work.test_adequacy),
+        (has_years(inputs), "Comparing the years", work.compare_years),
         (has_challenger, "Holding the tariff against the trees", work.challenge),
         (True, "Ranking and classing", work.rank),
         (spec.bonus_malus, "Working out the bonus-malus scale", work.work_out_scale),
@@ -137,6 +139,11 @@ class _Work:
 
     def test_adequacy(self) -> None:
         self.tables |= adequacy_tables(self.inputs.spec, self.comparison)
+
+    def compare_years(self) -> None:
+        tables, warnings = compare_years(self.inputs, self.comparison)
+        self.tables |= tables
+        self.warnings += warnings
 
     def challenge(self) -> None:
         found = challenges_of(self.inputs.spec, self.comparison)

@@ -16,6 +16,7 @@ from sparkrate.portfolio.inputs import POLICY, Inputs
 from sparkrate.portfolio.level_totals import LevelTotals
 from sparkrate.portfolio.levels import bands_of
 from sparkrate.portfolio.policies import PeriodColumns
+from sparkrate.portfolio.row_years import YEAR, YearColumn
 from sparkrate.portfolio.rows import Rows
 from sparkrate.portfolio.scanned import Scanned
 from sparkrate.sources.arrays import flags
@@ -47,6 +48,7 @@ class Encoding:
     only_with_cover: Mapping[str, SourceColumn]  # the numbers that are 0 without this cover
     year: SourceColumn | None  # kept as the number of COHORT
     period: PeriodColumns | None  # kept as `start` and `end`
+    compared_year: YearColumn | None  # kept as YEAR, for the tests of adequacy
     keeps_amounts: bool
     marks_missing_amounts: bool
     keeps_single_claims: bool
@@ -108,6 +110,7 @@ class Encoding:
             only_with_cover=only_with_cover,
             year=year,
             period=period,
+            compared_year=YearColumn.of(inputs) if rows_wanted and spec.adequacy else None,
             keeps_amounts=spec.has_amounts,
             marks_missing_amounts=marks,
             keeps_single_claims=single,
@@ -120,7 +123,9 @@ class Encoding:
         keys = [column for own in (self.policy, *self.keys.values()) for column in own]
         coded = [*self.levels.values(), *filter(None, [self.year])]
         wanted = wanted_of([*keys, *self.numbers.values()], coded)
-        return wanted | self.period.wanted if self.period else wanted
+        for own in (self.period, self.compared_year):
+            wanted = wanted | own.wanted if own else wanted
+        return wanted
 
 
 def encode(batches: Iterable[CheckedRows], encoding: Encoding) -> Iterator[Scanned]:
@@ -174,6 +179,8 @@ class _Encoder:
             values[number_key(COHORT)] = rows.years(encoding.year)
         if encoding.period:
             values["start"], values["end"] = encoding.period.days(rows)
+        if encoding.compared_year:
+            values[YEAR] = encoding.compared_year.years(rows)
         for key in encoding.flagged:
             values[missing_flag(key)] = rows.keys(encoding.keys[key]).is_absent
         if encoding.marks_missing_amounts and (amount := checked.claims.amount) is not None:

@@ -59,7 +59,8 @@ def _policies(spec: Spec) -> Iterator[Idle]:
     is_dated = bool(claims and claims.date) or bool(spec.premium.cohort)
     orders_rows = spec.bonus_malus or spec.credibility or spec.random_groups
     uses_period = is_dated or orders_rows or policies.duplicates != "keep"
-    if not uses_period:
+    gives_years = spec.adequacy and not spec.year_column  # for the test of stability
+    if not (uses_period or gives_years):
         yield ["policies.period"], "nothing goes by dates, as claims.date and premium.cohort do"
     if exposure and exposure.column:
         if not (period and period.end and uses_period):

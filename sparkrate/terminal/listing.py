@@ -24,6 +24,7 @@ _ORDER = {
     "curves": ["model", "factor", "value"],
     "cv_scores": ["model", "fold"],
     "double_lift": ["bin"],
+    "impact_caps": ["-cap", "years_to_full_rate"],
     "impact_changes": ["lower"],
     "impact_segments": ["factor", "position"],
     "lift": ["model", "bin"],
@@ -37,10 +38,12 @@ _ORDER = {
     "quantile_residuals": ["model", "probability"],
     "random_effects": ["model", "group", "-effect"],
     "rejects": ["source", "row_number"],
+    "relativities_by_year": ["model", "factor", "position", "year"],
     "residuals": ["model", "-cooks_distance"],
     "risk_classes": ["rank"],
     "routes": ["-selected", "cv_deviance"],
     "selection_steps": ["model", "step"],
+    "stability": ["-flagged", "p_value"],
     "term_tests": ["model", "-chi_squared"],
 }
 _LONGEST_TEXT = 60

@@ -1,0 +1,58 @@
+"""Joins a factor's small levels, until each group has enough claims to be compared over years."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from sparkrate.portfolio.levels import MISSING, Factor
+from sparkrate.stats.block import Floats
+
+MOST_GROUPS = 30
+MOST_NUMERIC_GROUPS = 10
+
+
+def level_groups(
+    factor: Factor, claims: Floats, relativities: Floats, least: float
+) -> dict[str, list[int]]:
+    """The codes of each group, by its label. Every group has `least` claims, if there are as many.
+
+    Bands and numbers join their neighbours. Other levels join those of a like relativity.
+    """
+    most = MOST_GROUPS if factor.values is None else MOST_NUMERIC_GROUPS
+    if len(claims) > most:
+        least = max(least, claims.sum() / most)
+    levels = factor.levels
+    if factor.cuts is not None or factor.ordered:
+        in_order = [code for code, level in enumerate(levels) if level != MISSING]
+        runs = _runs(in_order, claims, least)
+        groups = {_span(levels[run[0]], levels[run[-1]]): run for run in runs}
+        if MISSING in levels:
+            groups[MISSING] = [levels.index(MISSING)]
+        return groups
+    groups = {levels[code]: [code] for code in np.flatnonzero(claims >= least).tolist()}
+    small = [
+        code for code in np.argsort(relativities, kind="stable").tolist() if claims[code] < least
+    ]
+    runs = _runs(small, claims, least)
+    for number, run in enumerate(runs, 1):
+        place = f", {number} of {len(runs)}" if len(runs) > 1 else ""
+        groups[levels[run[0]] if len(run) == 1 else f"({len(run):,} small levels{place})"] = run
+    return groups
+
+
+def _runs(codes: list[int], claims: Floats, least: float) -> list[list[int]]:
+    runs, total = list[list[int]](), least
+    for code in codes:
+        if total >= least:
+            runs.append([])
+            total = 0.0
+        runs[-1].append(code)
+        total += claims[code]
+    if total < least and len(runs) > 1:
+        rest = runs.pop()
+        runs[-1] += rest
+    return runs
+
+
+def _span(first: str, last: str) -> str:
+    return first if first == last else f"{first} … {last}"
