@@ -17,6 +17,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from sparkrate.markup import shortened
+from sparkrate.report.figures import are_years, figure
 
 BLUE, ORANGE, GREY, PALE = "#1f4e79", "#d9730d", "#6b7480", "#dfe4ea"
 SERIES = (BLUE, ORANGE, "#2a9d8f", "#8e5ea2", "#b23a48", GREY)
@@ -110,6 +111,26 @@ class Canvas:
         self.axes.set_xlim(-0.6, len(labels) - 0.4)
         return places
 
+    def phrases(self, labels: Sequence[str]) -> np.ndarray:
+        """As `levels`, for labels of several words, which may take three lines in small type."""
+        lines = [textwrap.wrap(label, 10, break_long_words=False) for label in labels]
+        room = (self._width - _LEFT - self._right) / len(labels)
+        if any(len(own) > 3 or max(map(len, own)) * 0.85 * _LETTER > room for own in lines):
+            return self.levels(labels)
+        places = np.arange(len(labels))
+        self.axes.set_xticks(places, list(map("\n".join, lines)), parse_math=False, size=7.5)
+        self.axes.set_xlim(-0.6, len(labels) - 0.4)
+        return places
+
+    def values_across(self, values: Sequence[float | None]) -> None:
+        """Suits the ticks to a numeric factor with these values: years are whole, and plain."""
+        known, axis = [value for value in values if value is not None], self.axes.xaxis
+        is_year = are_years(known)
+        if is_year or all(float(value).is_integer() for value in known):
+            axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=True, min_n_ticks=1))
+        if is_year:
+            axis.set_major_formatter(lambda value, _: f"{value:.6g}")
+
     def bars_behind(self, places: Any, heights: Any, label: str, width: float = 0.72) -> None:
         """On a scale of their own, in the lower part of the chart."""
         behind, heights = self.axes.twinx(), np.nan_to_num(np.asarray(heights, float))
@@ -132,7 +153,9 @@ class Canvas:
 
     def percent(self, *which: str) -> None:
         for axis in which:
-            getattr(self.axes, f"{axis}axis").set_major_formatter(lambda x, _: f"{100 * x:zg}%")
+            getattr(self.axes, f"{axis}axis").set_major_formatter(
+                lambda x, _: f"{figure(100 * x, 6)}%"
+            )
 
     def finished(self) -> Chart:
         handles = [*self.axes.get_legend_handles_labels()[0], *self._extra]
@@ -179,7 +202,7 @@ def number(value: float) -> str:
     for size, suffix in ((1e9, "bn"), (1e6, "m")):
         if abs(value) >= size:
             return f"{value / size:.6g}{suffix}"
-    return f"{round(value, 12):z,.6g}"
+    return figure(value, 6)
 
 
 def _on_two_lines(texts: Sequence[str], letters: int) -> list[str] | None:

@@ -9,23 +9,23 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 
 from sparkrate.report.report_data import ReportData
-from sparkrate.report.sections import comparison, data, models, premiums, risks
+from sparkrate.report.sections import comparison, data, models, premiums, risks, tariff, terms
 from sparkrate.report.sections.elements import Element
 
 Section = Callable[[ReportData], Iterable[Element]]
 
 # What is charged, and what that does to the portfolio.
 MAIN: dict[str, Section] = {
-    "The tariff": premiums.tariff,
+    "The tariff": tariff.tariff,
     "The premium": premiums.premium,
     "The change in premiums": premiums.impact,
 }
 
-# The evidence, for an actuary.
+# The evidence, for an actuary. The warnings come before these, and the run's record after them.
 APPENDIX: dict[str, Section] = {
     "Data": data.reconciliation,
     "Choice of models": comparison.candidates,
-    "Rating factors": models.factors,
+    "Rating factors": terms.factors,
     "Validation": models.validation,
     "Residuals": models.residuals,
     "Risk classes": risks.classes,

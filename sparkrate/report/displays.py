@@ -10,7 +10,7 @@ from sparkrate.markup import Grid, for_notebook
 from sparkrate.portfolio.reconciliation import Reconciliation
 from sparkrate.price_warnings import parted
 from sparkrate.report import grids
-from sparkrate.report.model_comparison import comparisons_of
+from sparkrate.report.model_comparison import comparisons_of, parted_by_rivals, unopposed_grid
 
 _MOST_WARNINGS = 10
 
@@ -19,11 +19,14 @@ def run_html(record: Mapping[str, Any], summary: Mapping[str, Any]) -> str:
     elements: list[Grid | str] = [
         grids.reconciliation_grid(Reconciliation.from_json(summary["ledger"]))
     ]
-    for comparison in comparisons_of(summary, record["model"]):
+    contested, unopposed = parted_by_rivals(comparisons_of(summary, record["model"]))
+    for comparison in contested:
         elements += [
             comparison.grid(f"{comparison.title}: {comparison.candidates[0]['model']}"),
             comparison.finding,
         ]
+    if unopposed:
+        elements.append(unopposed_grid(unopposed, "Models that had no rival"))
     if steps := summary.get("premium_steps"):
         elements.append(replace(grids.premium_grid(steps), caption="Mean premium per year"))
     on_prices, others = parted(record["warnings"], summary)

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 from sparkrate.errors import InputError
 from sparkrate.price_warnings import parted
-from sparkrate.report.contents import APPENDIX, MAIN, OF_A_SCORE
+from sparkrate.report.contents import APPENDIX, MAIN, OF_A_SCORE, Section
+from sparkrate.report.opening import opening
 from sparkrate.report.rendering import arranged, render
 from sparkrate.report.report_data import Fit, ReportData
 from sparkrate.report.sections import data
+from sparkrate.report.sections.elements import Element
 from sparkrate.saving import local_path, save
 
 
@@ -24,34 +26,27 @@ def write_report(fit: Fit, record: Mapping[str, Any], to: str | os.PathLike[str]
 
 
 def page(report_data: ReportData, record: Mapping[str, Any]) -> str:
-    parts = MAIN | APPENDIX if record["kind"] == "fit" else OF_A_SCORE
-    found = arranged(
-        {title: section(report_data) for title, section in parts.items()}
-        | {"About this run": data.provenance(record)}
-    )
-    main = [title for title in found if title in MAIN]
-    numbers = [str(n + 1) for n in range(len(main))]
-    numbers += [f"A{n + 1}" for n in range(len(found) - len(main))]
+    is_fit = record["kind"] == "fit"
     price_warnings, other_warnings = parted(record["warnings"], report_data.summary)
+
+    def filled(sections: Mapping[str, Section]) -> dict[str, Iterable[Element]]:
+        return {title: section(report_data) for title, section in sections.items()}
+
+    found = arranged(
+        {
+            **filled(MAIN if is_fit else {}),
+            "Warnings": data.warnings(price_warnings, other_warnings),
+            **filled(APPENDIX if is_fit else OF_A_SCORE),
+            "About this run": data.provenance(record),
+        }
+    )
+    numbers = [str(n + 1) for n in range(len(found.keys() & MAIN.keys()))]
+    numbers += [f"A{n + 1}" for n in range(len(found) - len(numbers))]
     return render(
         "report.html",
         record=record,
-        figures=list(_key_figures(report_data.summary, record)),
+        opening=opening(report_data, record),
         price_warnings=price_warnings,
-        other_warnings=other_warnings,
+        knows_price_warnings="price_warnings" in report_data.summary,  # older runs do not
         sections=list(zip(numbers, found, found.values(), strict=True)),
     )
-
-
-def _key_figures(
-    summary: Mapping[str, Any], record: Mapping[str, Any]
-) -> Iterator[tuple[str, str]]:
-    exposure, claims = record["exposure_used"], record["claims_used"]
-    yield f"{exposure:,.0f}", "years of exposure"
-    if claims and exposure:
-        yield f"{claims:,.0f}", "claims"
-        yield f"{claims / exposure:#.3g}", "claims per year"
-    if steps := summary.get("premium_steps"):
-        yield f"{steps[-1]['premium']:,.2f}", "mean premium"
-    if impact := summary.get("impact"):
-        yield f"{impact['change']:+z.1%}", "on the current premium"

@@ -8,6 +8,7 @@ from typing import Any
 
 from sparkrate.markup import Grid
 from sparkrate.portfolio.reconciliation import Reconciliation
+from sparkrate.report.figures import figure
 
 Rows = Sequence[Mapping[str, Any]]
 
@@ -52,8 +53,9 @@ def classes_grid(classes: Rows) -> Grid:
 
 
 def credibility_grid(structure: Mapping[str, Any]) -> Grid:
-    columns = {"group": "", "nodes": "number|,d", "variance": "variance between|.4g"}
-    return picked("", structure["depths"], columns)
+    columns = {"group": "", "nodes": "number|,d", "variance": "variance between|s"}
+    rows = [depth | {"variance": figure(depth["variance"])} for depth in structure["depths"]]
+    return picked("", rows, columns)
 
 
 def routes_grid(routes: Rows) -> Grid:
@@ -71,7 +73,7 @@ def routes_grid(routes: Rows) -> Grid:
 
 
 def premium_grid(steps: Rows) -> Grid:
-    columns = {"step": "", "amount": "+z,.2f", "premium": ",.2f"}
+    columns = {"step": "", "amount": "+z,.2f", "premium": ",.2f", "meaning": ""}
     return picked("", [step for step in steps if abs(step["amount"]) >= 0.005] or steps, columns)
 
 

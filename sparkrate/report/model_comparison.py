@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from decimal import Decimal
 from math import inf
 from typing import Any
 
 from scipy import special
 
-from sparkrate.markup import Grid
+from sparkrate.markup import Grid, shortened
+from sparkrate.models.ties import is_tie
+from sparkrate.report.figures import small_share
 
-_CLEAR_IN_AIC = 2.0
 _METRICS = {"aic": "AIC", "mse": "MSE", "rmse": "RMSE", "log_likelihood": "log-likelihood"}
 
 
@@ -45,6 +45,31 @@ class TargetComparison:
             return None
         return float(best - own if self.metric == "log_likelihood" else own - best)
 
+    @property
+    def rivals(self) -> list[dict[str, Any]]:
+        """The others that could be compared and can set prices, with the closest first."""
+        others = (own for own in self.candidates[1:] if own.get("sets_prices", True))
+        return [other for other in others if self.gap(other) is not None]
+
+    def ties_with(self, rival: Mapping[str, Any]) -> bool:
+        gap, error = self.gap(rival), self.candidates[0][self.metric]
+        return gap is not None and is_tie(self.metric, gap, error, rival["gap_std_error"])
+
+    def is_clear(self, rival: Mapping[str, Any]) -> bool:
+        """Whether a gap that is no tie passes a paired t test over the folds, at 5%."""
+        if self.metric == "aic":
+            return True
+        if not rival["gap_std_error"]:
+            return False
+        size = abs(self.gap(rival) or 0.0) / rival["gap_std_error"]
+        return bool(size >= special.stdtrit(rival["folds"] - 1, 0.975))
+
+    def size_of_gap(self, rival: Mapping[str, Any]) -> str:
+        gap = abs(self.gap(rival) or 0.0)
+        if self.metric == "aic":
+            return f"{gap:,.1f} points" if gap >= 0.05 else "under 0.1 points"
+        return small_share(gap / abs(rival[self.metric] or gap or 1.0))
+
     def verdict(self, candidate: Mapping[str, Any]) -> str:
         if candidate is self.candidates[0]:
             return "selected"
@@ -52,45 +77,72 @@ class TargetComparison:
             return "not usable: see the warnings"
         if (gap := self.gap(candidate)) is None:
             return "not comparable"
-        if self.metric == "aic":
-            return f"{gap:+.1f}"
-        error = candidate["gap_std_error"]
-        return f"{gap:+.1e}" + (f" ({gap / error:.1f} s.e.)" if error else "")
+        words = f"{self.size_of_gap(candidate)} {'worse' if gap > 0 else 'better'}"
+        if self.ties_with(candidate):
+            words = "tie"
+        elif not self.is_clear(candidate):
+            words += ", perhaps by chance"
+        return words if candidate.get("sets_prices", True) else f"{words}; sets no prices"
 
     @property
     def finding(self) -> str:
         """The winner's lead over the runner-up, against the spread across folds."""
-        rivals = [
-            (gap, other) for other in self.candidates[1:] if (gap := self.gap(other)) is not None
-        ]
-        if not rivals:
-            alone = len(self.candidates) == 1
-            return "It was the only candidate." if alone else "No other could be compared with it."
-        gap, rival = min(rivals, key=lambda pair: pair[0])
-        if gap <= 0:
-            return f"By {self.method}, {rival['model']} does at least as well."
-        by = (
-            f"{gap:,.1f}"
-            if self.metric == "aic"
-            else _percent(gap / abs(rival[self.metric] or gap))
-        )
-        lead = f"It leads {rival['model']} by {by} in {self.method}"
-        if self.metric != "aic" and not rival["gap_std_error"]:
-            return f"{lead}. There is no spread across folds to judge that by."
-        is_clear = gap >= _CLEAR_IN_AIC
+        if not self.rivals:
+            if len(self.candidates) == 1:
+                return "It was the only candidate."
+            return "No other candidate that can set prices could be compared with it."
+        rival = self.rivals[0]
+        gap, size = self.gap(rival) or 0.0, self.size_of_gap(rival)
+        if self.ties_with(rival):
+            return self._tie()
+        if gap < 0:
+            return f"{rival['model']} is better by {size} in {self.method}, but cannot be selected."
+        lead = f"It leads {rival['model']} by {size} in {self.method}"
         if self.metric != "aic":
-            size = gap / rival["gap_std_error"]
-            lead += f", or {size:.1f} standard errors across the folds"
-            is_clear = size >= special.stdtrit(rival["folds"] - 1, 0.975)
-        return f"{lead}: {'a clear lead' if is_clear else 'too close to call'}."
+            if not rival["gap_std_error"]:
+                return f"{lead}. There is no spread across folds to judge that by."
+            lead += f", or {gap / rival['gap_std_error']:,.1f} standard errors across the folds"
+        return f"{lead}: {'a clear lead' if self.is_clear(rival) else 'a lead that may be chance'}."
+
+    @property
+    def in_plain_words(self) -> str:
+        """The finding for a reader who is no statistician. It needs a rival."""
+        rival = self.rivals[0]
+        name, other = (shortened(own["model"], 24) for own in (self.candidates[0], rival))
+        if self.ties_with(rival):
+            more = rival["free_parameters"] - self.candidates[0]["free_parameters"]
+            simpler = f", and {name if more > 0 else other} is the simpler" if more else ""
+            return (
+                f"the chosen model, {name}, ties with {other}. They predict equally well{simpler}."
+            )
+        if (self.gap(rival) or 0.0) < 0:
+            return f"{other} does better than the chosen model, {name}, but cannot be selected."
+        if len(self.rivals) > 1:
+            other += f", the best of {len(self.rivals)} rivals"
+        if self.metric == "aic":
+            return f"the chosen model, {name}, fits better than {other}, allowing for their sizes."
+        lead = f"Its error on data that it had not seen is {self.size_of_gap(rival)} lower"
+        if self.is_clear(rival):
+            return f"the chosen model, {name}, is clearly better than {other}. {lead}."
+        return f"the chosen model, {name}, is ahead of {other}. {lead}, which may be chance."
+
+    def _tie(self) -> str:
+        tied, own = list(filter(self.ties_with, self.rivals)), self.candidates[0]["free_parameters"]
+        names = ", ".join(rival["model"] for rival in tied)
+        words = f"It ties with {names}: by {self.method} they cannot be told apart."
+        simplest = min(tied, key=lambda rival: rival["free_parameters"])
+        if (fewest := simplest["free_parameters"]) > own:
+            return f"{words} It is the simplest, with {own:,} parameters against {fewest:,}."
+        if fewest < own:
+            words += f" {simplest['model']} is simpler, with {fewest:,} parameters against {own:,}."
+            if self.metric != "aic":
+                words += " To take the simplest, set cross_validation.rule to one_standard_error."
+        return words
 
     def grid(self, caption: str = "") -> Grid:
         errors = [] if self.metric == "aic" else dict.fromkeys(("deviance", "mse", self.metric))
         best = self.candidates[0]
-        forms = {
-            f"CV {_METRICS.get(name, name)}": ",.0f" if abs(best[name] or 0) >= 1e4 else ".6f"
-            for name in errors
-        }
+        forms = {f"CV {_METRICS.get(name, name)}": _error_form(best[name]) for name in errors}
         rows = [
             (
                 *(
@@ -104,7 +156,14 @@ class TargetComparison:
             )
             for candidate in self.candidates
         ]
-        columns = {"model": "", "family": "", "parameters": ",d", "AIC": ",.1f", **forms, "gap": ""}
+        columns = {
+            "model": "",
+            "family": "",
+            "parameters": ",d",
+            "AIC": ",.1f",
+            **forms,
+            "result": "",
+        }
         return Grid(caption, columns, rows, chosen=0, most=100)
 
 
@@ -129,9 +188,32 @@ def family_label(candidate: Mapping[str, Any]) -> str:
     return "-".join([candidate["family"], *candidate["random_kinds"]])
 
 
-def _percent(share: float) -> str:
-    """A share as a percentage with two significant digits, however small it is."""
-    return f"{Decimal(f'{100 * share:.2g}'):f}%"
+def unopposed_grid(comparisons: Sequence[TargetComparison], caption: str = "") -> Grid:
+    """One table for all the models that were the only candidate for their target."""
+    models = [(comparison.title, comparison.candidates[0]) for comparison in comparisons]
+    columns = {"target": "", "model": "", "family": "", "parameters": ",d", "AIC": ",.1f"}
+    rows = [
+        [title, own["model"], family_label(own), own["free_parameters"], own["aic"]]
+        for title, own in models
+    ]
+    if any(own["deviance"] is not None for _, own in models):
+        columns["CV deviance"] = "s"
+        for row, (_, own) in zip(rows, models, strict=True):
+            error = own["deviance"]
+            row.append(None if error is None else format(error, _error_form(error)))
+    return Grid(caption, columns, rows, most=100)
+
+
+def parted_by_rivals(
+    comparisons: Sequence[TargetComparison],
+) -> tuple[list[TargetComparison], list[TargetComparison]]:
+    """Those with several candidates, and those with one."""
+    several = [comparison for comparison in comparisons if len(comparison.candidates) > 1]
+    return several, [comparison for comparison in comparisons if len(comparison.candidates) == 1]
+
+
+def _error_form(error: float | None) -> str:
+    return ",.0f" if abs(error or 0) >= 1e4 else ".6f"
 
 
 def _place(candidate: Mapping[str, Any]) -> tuple[bool, bool, float]:

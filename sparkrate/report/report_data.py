@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import cached_property
 from typing import Any, Protocol
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from sparkrate.errors import InputError, suggest
 from sparkrate.portfolio.levels import Factor
 from sparkrate.report.model_comparison import TargetComparison, comparisons_of
+from sparkrate.stats.block import Floats
 from sparkrate.tariff.premium import Component
 from sparkrate.tariff.tariff import Tariff
 
@@ -62,6 +64,25 @@ class ReportData:
     def factors(self) -> dict[str, Factor]:
         """The factors of the selected models, by name."""
         return {factor.name: factor for factor in self.fit.tariff.all_factors}
+
+    def column_of(self, name: str) -> str:
+        """The column that a factor reads. A factor that is not in the tariff stands for itself."""
+        return self.factors[name].column if name in self.factors else name
+
+    def finest(self, names: Collection[str]) -> list[str]:
+        """Of these factors, the one with the most levels for each column."""
+        by_size = sorted(names, key=lambda name: len(self.factors.get(name, ())))
+        kept = {self.column_of(name): name for name in by_size}.values()
+        return [name for name in names if name in kept]
+
+    def shares(self, name: str) -> Floats:
+        """The share of the exposure in each level of a factor, of shape (levels,)."""
+        exposure = self.summary.get("mix", {}).get(name)
+        if exposure is None:  # a control, a single model, or a run of format 1
+            rows = self.table("coefficients", term=name)
+            exposure = dict(zip(rows["level"], rows["exposure"], strict=True))
+        found = np.array([exposure.get(level, 0.0) for level in self.factors[name].levels])
+        return found / found.sum() if found.sum() > 0 else np.full(len(found), 1 / len(found))
 
     def most_rows(self, name: str) -> int:
         return _MOST_ROWS.get(name, MOST_VALUES // len(self.fit.columns[name]))

@@ -6,6 +6,7 @@ from typing import Any
 
 import pyarrow as pa
 
+from sparkrate.report.figures import are_years
 from sparkrate.store.runs import StoredRun
 from sparkrate.terminal.page import Page
 
@@ -47,6 +48,7 @@ _ORDER = {
     "term_tests": ["model", "-chi_squared"],
 }
 _LONGEST_TEXT = 60
+_MAY_BE_YEARS = {"cohort", "year", "value"}
 
 
 def first_rows(run: StoredRun, name: str, limit: int) -> tuple[pa.Table, int]:
@@ -67,10 +69,11 @@ def print_table(name: str, rows: pa.Table, count: int) -> None:
         print(rows["tariff"][0].as_py())  # whole, so that it can be saved and read back
         return
     numeric = {field.name for field in rows.schema if str(field.type).startswith(("int", "double"))}
+    years = {name for name in _MAY_BE_YEARS & numeric if are_years(rows[name].to_pylist())}
     page = Page()
     page.table(
         {column: "s" if column in numeric else "" for column in rows.column_names},
-        [list(map(_cell, row.values())) for row in rows.to_pylist()],
+        [[_cell(row[name], name in years) for name in row] for row in rows.to_pylist()],
     )
     if count > len(rows):
         page.line(f"  The first {len(rows):,} of {count:,} rows. For more, use --limit.", "dim")
@@ -78,8 +81,10 @@ def print_table(name: str, rows: pa.Table, count: int) -> None:
         page.line("  No rows.", "dim")
 
 
-def _cell(value: Any) -> str | None:
+def _cell(value: Any, is_year: bool = False) -> str | None:
     if isinstance(value, float):
+        if is_year:
+            return f"{value:.6g}"
         return f"{value:,.2f}" if abs(value) >= 1000 else f"{value:.6g}"
     if isinstance(value, list):
         parts = (f"{e[0]}={_cell(e[1])}" if isinstance(e, tuple) else _cell(e) for e in value[:20])

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from sparkrate.report.figures import figure
 from sparkrate.terminal.page import Page
 
 
@@ -11,7 +12,7 @@ def print_drift(page: Page, findings: Sequence[Mapping[str, Any]]) -> None:
         return
     page.heading("Drift", "  from the fitted portfolio, by exposure")
     for mean in (finding for finding in findings if finding["factor"] is None):
-        before, now = (f"{mean[key]:,.5g}" for key in ("fitted", "scored"))
+        before, now = (figure(mean[key], 5) for key in ("fitted", "scored"))
         page.line(f"  mean {mean['measure']}: {before} to {now} ({mean['drift']:+z.1%})")
     unseen = {
         finding["factor"]: finding["scored"]

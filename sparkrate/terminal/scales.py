@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from sparkrate.report.figures import figure
 from sparkrate.spec.experience import ScaleRules
 from sparkrate.terminal.page import Page
 
@@ -15,7 +16,7 @@ def show_scales(page: Page, document: Mapping[str, Any]) -> None:
     name = scales[0]["name"] if scales else ScaleRules(**rules).label
     key = "sigma" if document.get("heterogeneity") == "lognormal" else "alpha"
     left, whole = (
-        "infinite" if document[parameter] is None else f"{document[parameter]:.4g}"
+        "infinite" if document[parameter] is None else figure(document[parameter])
         for parameter in (key, f"{key}_without_rating")
     )
     page.heading(
@@ -38,7 +39,7 @@ def show_scales(page: Page, document: Mapping[str, Any]) -> None:
     elif scales and scales[0]["efficiency"] is not None:
         page.line(
             f"  Loimaranta efficiency {scales[0]['efficiency']:z.3f} at the mean frequency, "
-            f"{document['frequency']:.4g}."
+            f"{figure(document['frequency'])}."
         )
 
 

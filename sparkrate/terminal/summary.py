@@ -10,7 +10,13 @@ from sparkrate.portfolio.levels import Factor
 from sparkrate.portfolio.reconciliation import Reconciliation
 from sparkrate.price_warnings import parted
 from sparkrate.report import challenger, grids
-from sparkrate.report.model_comparison import comparisons_of
+from sparkrate.report.figures import figure
+from sparkrate.report.model_comparison import (
+    TargetComparison,
+    comparisons_of,
+    parted_by_rivals,
+    unopposed_grid,
+)
 from sparkrate.store.runs import StoredRun
 from sparkrate.terminal.operations import print_drift
 from sparkrate.terminal.page import Page
@@ -25,14 +31,7 @@ def print_run(run: StoredRun) -> None:
     page.price_warnings(on_prices)
     print_reconciliation(page, Reconciliation.from_json(summary["ledger"]))
     if record["kind"] == "fit":
-        for comparison in comparisons_of(summary, record["model"]):
-            page.heading(comparison.title, f"  candidates by {comparison.method}")
-            page.grid(comparison.grid())
-            if len(comparison.candidates) > 1:
-                page.paragraph(
-                    f"Selected: {comparison.candidates[0]['model']}. {comparison.finding}"
-                )
-        _challenges(page, summary.get("challenger", []))
+        _models(page, comparisons_of(summary, record["model"]))
         if summary["classes"]:
             _classes(page, summary["classes"], summary["class_method"])
             if basis := grids.class_basis_sentence(summary):
@@ -47,7 +46,7 @@ def print_run(run: StoredRun) -> None:
         rows = counted(record["rows_used"], "row")
         mean = summary["mean_frequency"]
         page.line(
-            f"  {rows} scored" + (f", at a mean frequency of {mean:.4g} by row" if mean else "")
+            f"  {rows} scored" + (f", at a mean frequency of {figure(mean)} by row" if mean else "")
         )
     print_drift(page, summary.get("drift", []))
     page.warnings(other_warnings)
@@ -82,6 +81,17 @@ def _challenges(page: Page, challenges: Sequence[Mapping[str, Any]]) -> None:
             page.grid(challenger.segments_grid(challenge, challenge["segments"]))
 
 
+def _models(page: Page, comparisons: Sequence[TargetComparison]) -> None:
+    contested, unopposed = parted_by_rivals(comparisons)
+    for comparison in contested:
+        page.heading(comparison.title, f"  candidates by {comparison.method}")
+        page.grid(comparison.grid())
+        page.paragraph(f"Selected: {comparison.candidates[0]['model']}. {comparison.finding}")
+    if unopposed:
+        page.heading("Models", "  that had no rival")
+        page.grid(unopposed_grid(unopposed))
+
+
 def _classes(page: Page, classes: list[dict[str, float]], method: str) -> None:
     note = f"  {method.replace('_', ' ')} cuts on claims per year; class 1 is the highest risk"
     page.heading("Risk classes", note)
@@ -90,7 +100,7 @@ def _classes(page: Page, classes: list[dict[str, float]], method: str) -> None:
 
 def _credibility(page: Page, structure: Mapping[str, Any] | None) -> None:
     if structure:
-        page.heading("Credibility", f"  variance within a group {structure['within']:.4g}")
+        page.heading("Credibility", f"  variance within a group {figure(structure['within'])}")
         page.grid(grids.credibility_grid(structure))
 
 

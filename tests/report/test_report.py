@@ -5,7 +5,6 @@ import json
 import os
 import re
 import shutil
-import subprocess
 
 import numpy as np
 import pytest
@@ -16,15 +15,13 @@ from sparkrate.api.run import stored_run
 from sparkrate.report import report_data
 from sparkrate.report.charts import CHARTS
 from sparkrate.report.model_comparison import TargetComparison
-from sparkrate.report.sections import models, risks
+from sparkrate.report.sections import risks, terms
 from sparkrate.store import without_spark
 from sparkrate.terminal import listing
+from tests.report.browser import browse, needs_browser
 from tests.report.conftest import ODD_FACTOR, ODD_LEVELS
 from tests.support import ROOT, portfolio, spec_for
 
-BROWSER = next(
-    filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
-)
 # Runs in a page that frames the report, since the report itself allows no script.
 SURVEY = """
 const page = frames[0].document, all = css => [...page.querySelectorAll(css)];
@@ -68,27 +65,18 @@ def test_the_tariff_comes_first_and_the_diagnostics_last(report):
     assert [title for title in sections(report) if title in expected] == expected
     text = html.unescape(report.read_text())
     assert re.search(r"Frequency: _<u>glm.*\s+<p>It leads flat by 4\.\d% in 3-fold", text)
-    for part in ("negative exposure", "the 500 levels", "The first 30 of 500 rows", "Double lift"):
+    for part in ("negative exposure", "the 500 levels", "make has 500 levels", "Double lift"):
         assert part in text
     assert report.stat().st_size < 5e6
 
 
-@pytest.mark.skipif(not BROWSER, reason="no Chromium or Chrome is on the PATH")
+@needs_browser
 def test_in_a_browser(report, tmp_path):
     frame = f'<iframe width=900 src="{report.as_uri()}" onload="survey()"></iframe>'
     (tmp_path / "frame.html").write_text(
         f"<pre></pre><script>function survey() {{{SURVEY}}}</script>{frame}"
     )
-    flags = [
-        *("--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"),
-        *("--disable-background-networking", "--disable-component-update"),
-        *("--allow-file-access-from-files", f"--user-data-dir={tmp_path / 'profile'}"),
-        *["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0),
-    ]
-    arguments = [BROWSER, *flags, "--dump-dom", (tmp_path / "frame.html").as_uri()]
-    shown = subprocess.run(
-        arguments, capture_output=True, text=True, timeout=120, check=True
-    ).stdout
+    shown = browse(tmp_path / "frame.html", "--dump-dom")
     found = json.loads(html.unescape(re.search("<pre>(.*?)</pre>", shown, re.S)[1]))
 
     assert [found[key] for key in ("injected", "requests", "overflow", "dead_links")] == [0] * 4
@@ -111,7 +99,8 @@ def test_a_run_of_format_1_and_its_score(command, tmp_path):
     assert "south" in run.tariff._repr_html_()
     scored = sparkrate.open_run(spec, kind="score")
     assert command("report", spec, "--to", page, "--run", scored.run_id)[0] == 0
-    assert sections(page) == ["Data", "About this run"]
+    assert sections(page)[-2:] == ["Data", "About this run"]
+    assert "The tariff" not in sections(page)
     assert command("report", spec, "--to", tmp_path / "report.pdf")[0] == 2
 
 
@@ -120,7 +109,10 @@ def test_a_run_with_few_parts(spark, tmp_path):
     spec = spec_for(output=tmp_path, frequency={}, severity=severity, adequacy=False)
     run = sparkrate.fit(spec, policies=portfolio(500))
     page = run.report(tmp_path / "report.html")
-    assert sections(page) == ["Data", "Choice of models", "Rating factors", "About this run"]
+    expected = ["The tariff", "Data", "Choice of models", "Rating factors", "About this run"]
+    assert [title for title in sections(page) if title != "Warnings"] == expected
+    assert "It gives no premium, since it has no model of how often" in page.read_text()
+    assert "are added to the base" in page.read_text()
     for name in CHARTS.keys() - {"relativities"}:
         with pytest.raises(InputError, match=r"has no"):
             run.chart(name)
@@ -163,27 +155,54 @@ def test_past_the_budget_less_is_read_and_drawn(run, monkeypatch):
     assert profiles.rows[-1] == ("frequency", *(f"{end:.4f}" for end in ends))
 
     monkeypatch.undo()
-    monkeypatch.setattr(models, "MOST_FACTOR_CHARTS", 1)
+    monkeypatch.setattr(terms, "MOST_FACTOR_CHARTS", 1)
     kinds = [
-        type(element).__name__
-        for element in models.factors(report_data.ReportData(stored_run(run)))
+        type(element).__name__ for element in terms.factors(report_data.ReportData(stored_run(run)))
     ]
     assert (kinds[0], kinds.count("Picture"), kinds.count("Heading")) == ("str", 1, 5)
 
 
+def comparison_of(metric, errors, spread, parameters=(5, 3)):
+    common = {"converged": True, "folds": 5, "gap_std_error": spread}
+    candidates = [
+        common | {"model": name, metric: error, "free_parameters": size}
+        for name, error, size in zip("ab", errors, parameters, strict=True)
+    ]
+    return TargetComparison("frequency", metric, candidates)
+
+
 @pytest.mark.parametrize(
-    ("metric", "errors", "spread", "words"),
+    ("metric", "errors", "spread", "finding", "verdict"),
     [
-        ("deviance", (0.99, 1.0), 0.002, "by 1% in 5-fold cross-validated deviance, or 5.0 st"),
-        ("deviance", (0.99, 1.0), 0.004, "too close to call"),  # t(4) needs 2.78
-        ("log_likelihood", (-0.9, -1.0), 0.01, "a clear lead"),
-        ("aic", (100.0, 101.5), None, "by 1.5 in AIC: too close to call"),
+        (
+            "deviance",
+            (0.99, 1.0),
+            0.002,
+            "1% in 5-fold cross-validated deviance, or 5.0",
+            "1% worse",
+        ),
+        # t(4) needs 2.78
+        ("deviance", (0.99, 1.0), 0.004, "may be chance", "1% worse, perhaps by chance"),
+        ("deviance", (0.99, 1.0), 0.011, "set cross_validation.rule to one_standard_error", "tie"),
+        ("deviance", (0.48, 0.48000038), 1e-8, "It ties with b", "tie"),
+        ("deviance", (0.48, 0.48002), 1e-6, "by under 0.01% in", "under 0.01% worse"),
+        ("log_likelihood", (-0.9, -1.0), 0.01, "a clear lead", "10% worse"),
+        ("aic", (100.0, 101.5), None, "b is simpler, with 3 parameters against 5.", "tie"),
+        ("aic", (100.0, 103.5), None, "3.5 points in AIC: a clear lead", "3.5 points worse"),
     ],
 )
-def test_the_finding(metric, errors, spread, words):
-    common = {"converged": True, "folds": 5, "gap_std_error": spread}
-    candidates = [common | {"model": n, metric: e} for n, e in zip("ab", errors, strict=True)]
-    assert words in TargetComparison("frequency", metric, candidates).finding
+def test_the_finding(metric, errors, spread, finding, verdict):
+    comparison = comparison_of(metric, errors, spread)
+    assert finding in comparison.finding
+    assert comparison.verdict(comparison.candidates[1]) == verdict
+
+
+def test_a_simpler_model_that_the_rule_took_is_said_to_tie():
+    comparison = comparison_of("deviance", (1.0, 0.99), 0.011, parameters=(3, 5))
+    assert comparison.finding.endswith("It is the simplest, with 3 parameters against 5.")
+    assert (
+        "ties with b. They predict equally well, and a is the simpler" in comparison.in_plain_words
+    )
 
 
 def test_notebook_displays(run, policies):
@@ -198,10 +217,12 @@ def test_notebook_displays(run, policies):
 
 def test_every_table_is_listed_in_order(run, spec, command, monkeypatch):
     stored = stored_run(run)
-    for name, keys in listing._ORDER.items():
-        assert {key.lstrip("-") for key in keys} <= set(stored.columns.get(name, [])) or (
-            name not in stored.columns
-        )
+    # The run has no dates, no search and no trees, and predicts by one method.
+    absent = {"cohorts", "selection_steps", "prediction_regions"}
+    absent |= {"challengers", "challenger_segments"}
+    assert listing._ORDER.keys() - stored.columns.keys() == absent
+    for name in listing._ORDER.keys() - absent:
+        assert {key.lstrip("-") for key in listing._ORDER[name]} <= set(stored.columns[name])
     with monkeypatch.context() as patch:
         patch.delattr(type(stored), "frame")  # which alone starts Spark
         for name in run.table_names:

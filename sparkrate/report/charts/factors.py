@@ -9,7 +9,9 @@ import pandas as pd
 
 from sparkrate.errors import InputError, suggest
 from sparkrate.report.canvas import BLUE, MOST_LABELS, ORANGE, Canvas
-from sparkrate.report.report_data import NothingToDraw, ReportData
+from sparkrate.report.charts.curves import term_curves
+from sparkrate.report.report_data import ReportData
+from sparkrate.spec.premium import COHORT
 
 NORMAL_QUANTILE = 1.959963984540054
 MOST_POINTS = 500
@@ -27,23 +29,22 @@ def relativities(
     factor = one_of(factor, terms_of(report_data, model, part), "factor", f"Model {model}")
     one_way = report_data.table("one_way", model=model, factor=factor)
     one_way = one_way if part == "mean" else one_way.iloc[:0]
-    title = f"Relativities by {factor}: {model}" + ("" if part == "mean" else f", {part} part")
+    title = f"Relativities by {term_title(factor)}: {model}"
+    title += "" if part == "mean" else f", {part} part"
     if part == "mean" and len(curve := report_data.table("curves", model=model, factor=factor)):
-        canvas.describe(title, factor, "relativity")
+        canvas.describe(title, term_title(factor), "relativity")
         _curve(canvas, curve, one_way, report_data.weight(model))
         return
-    rows = level_figures(report_data, model, factor, part)
     if has_curve(report_data, factor):
-        raise NothingToDraw(
-            f'"{factor}" is numeric. Its curve is drawn for a main effect on the mean, with the '
-            "log link and adequacy on. See the table coefficients."
-        )
+        term_curves(canvas, report_data, factor, model, part)
+        return
+    rows = level_figures(report_data, model, factor, part)
     is_ratio, across = bool(rows.attrs["is_ratio"]), factor
     if len(rows) > MOST_LABELS:
         across = f"the {len(rows):,} levels, from the lowest to the highest"
         rows = spread_out(rows.sort_values("fitted"), MOST_POINTS)
     canvas.describe(title, across, "relativity" if is_ratio else "coefficient")
-    places = draw_intervals(canvas, rows, "model, with 95% interval")
+    places = draw_intervals(canvas, rows, "model, 95% interval")
     if "one_way" in rows and part == "mean":
         size, beside = (4.5, min(0.018 * len(rows), 0.3)) if len(rows) <= MOST_LABELS else (1.8, 0)
         canvas.axes.plot(
@@ -67,8 +68,9 @@ def actual_expected(
     model = report_data.model(model, factor)
     rows = report_data.needed("one_way", model=model)
     factor = one_of(factor, rows["factor"], "factor", f"Model {model}")
-    rows, across, width, line = rows[rows["factor"] == factor], factor, 0.72, "o"
+    rows, across, width, line = rows[rows["factor"] == factor], term_title(factor), 0.72, "o"
     if rows["value"].notna().any():
+        canvas.values_across(list(rows["value"].dropna()))
         rows, width = _binned(rows)
         places, line = rows["value"], "o-"
     else:
@@ -98,6 +100,10 @@ def terms_of(report_data: ReportData, model: str, part: str = "mean") -> list[st
             if name in linear_model.terms["mean"]
         ]
     return list(dict.fromkeys(terms))
+
+
+def term_title(term: str) -> str:
+    return "year (trend)" if term == COHORT else term
 
 
 def has_curve(report_data: ReportData, term: str) -> bool:
@@ -190,7 +196,8 @@ def _effects(report_data: ReportData, model: str, name: str) -> pd.DataFrame:
 def _curve(canvas: Canvas, curve: pd.DataFrame, one_way: pd.DataFrame, weight: str) -> None:
     curve, axes = curve.sort_values("value"), canvas.axes
     axes.fill_between(curve["value"], curve["lower"], curve["upper"], color=BLUE, alpha=0.18, lw=0)
-    axes.plot(curve["value"], curve["relativity"], color=BLUE, label="model, with 95% band")
+    axes.plot(curve["value"], curve["relativity"], color=BLUE, label="model, 95% band")
+    canvas.values_across(list(one_way["value"].dropna()))
     bins, width = _binned(one_way)
     # One value is too thin a base, so the one-way figures take the curve's average instead.
     fitted = np.interp(bins["value"], curve["value"], curve["relativity"])

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from sparkrate.portfolio.levels import MISSING
 from sparkrate.pricing.premium.impact import ALL, PROJECTED
 from sparkrate.report.canvas import BLUE, GREY, MOST_LABELS, ORANGE, SERIES, Canvas
 from sparkrate.report.charts.factors import has_curve, one_of, spread_out
@@ -16,7 +17,7 @@ def premium(canvas: Canvas, report_data: ReportData) -> None:
     whole = steps[-1]["premium"]
     steps = [step for step in steps if abs(step["amount"]) >= 0.005] or steps
     canvas.describe("From modelled cost to premium", "", "mean per year")
-    places, axes = canvas.levels([*(step["step"] for step in steps), "premium"]), canvas.axes
+    places, axes = canvas.phrases([*(step["step"] for step in steps), "premium"]), canvas.axes
     amounts = [*(step["amount"] for step in steps), whole]
     starts = [*(step["premium"] - step["amount"] for step in steps), 0]
     colours = [BLUE, *("#8fa7bc" if x > 0 else ORANGE for x in amounts[1:-1]), BLUE]
@@ -44,6 +45,7 @@ def loss_ratios(canvas: Canvas, report_data: ReportData, factor: str | None = No
     factor = one_of(factor, (name for name in rows["factor"] if name != ALL), "factor", "The fit")
     rows, across = rows[rows["factor"] == factor], factor
     if len(rows) > MOST_LABELS and has_curve(report_data, factor):
+        rows = rows[rows["level"] != MISSING]
         runs = rows.groupby(np.arange(len(rows)) * 10 // len(rows))
         # Runs of earlier releases have only the claims as they were paid.
         cost = PROJECTED if PROJECTED in rows else "claim_amount"

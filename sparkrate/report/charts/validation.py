@@ -18,10 +18,11 @@ from sparkrate.report.canvas import (
     number,
     series,
 )
-from sparkrate.report.charts.factors import one_of, spread_out
+from sparkrate.report.charts.factors import one_of, spread_out, term_title
 from sparkrate.report.report_data import NothingToDraw, ReportData
 
 MOST_DOTS = 1000
+_LEAST_GAP = 0.01  # in percent. An axis that spans less would make rounding errors look large.
 _UNITS = {"frequency": "claims per year", "severity": "cost per claim"}
 
 
@@ -46,6 +47,8 @@ def folds(canvas: Canvas, report_data: ReportData, model: str | None = None) -> 
         gaps = errors(rows.set_index("fold").reindex(own.index)) - errors(own)
         axes.plot(places, sign * gaps / errors(own).abs(), "o", color=colour, label=series(name))
     canvas.rule(0)
+    low, high = axes.get_ylim()
+    axes.set_ylim(min(low, -_LEAST_GAP), max(high, _LEAST_GAP))
 
 
 def lift(canvas: Canvas, report_data: ReportData, model: str | None = None) -> None:
@@ -159,7 +162,7 @@ def _by_level(
 ) -> None:
     columns = residual_columns(report_data, model)
     name = one_of(name, columns, "factor", f"Model {model}")
-    levels, across = report_data.needed("one_way", model=model, factor=name), name
+    levels, across = report_data.needed("one_way", model=model, factor=name), term_title(name)
     if len(levels) > MOST_LABELS and levels["value"].isna().all():
         levels, across = (
             levels.nlargest(14, "exposure"),

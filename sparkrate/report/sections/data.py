@@ -1,9 +1,9 @@
-"""The sections on what went in: the portfolio's reconciliation, and the run's provenance."""
+"""The sections on what went in: the warnings, the reconciliation, and the run's provenance."""
 
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import PurePath
 from typing import Any
 
@@ -13,9 +13,16 @@ from sparkrate.markup import Grid
 from sparkrate.portfolio.reconciliation import Reconciliation
 from sparkrate.report.grids import picked, reconciliation_grid
 from sparkrate.report.report_data import ReportData
-from sparkrate.report.sections.elements import Element, Folded
+from sparkrate.report.sections.elements import Element, Folded, Warnings
 
 _LONGEST_SPEC = 100_000
+
+
+def warnings(on_prices: Sequence[str], others: Sequence[str]) -> Iterator[Element]:
+    if on_prices:
+        yield Warnings("Warnings on prices", on_prices)
+    if others:
+        yield Warnings("Other warnings" if on_prices else "Warnings", others)
 
 
 def reconciliation(report_data: ReportData) -> Iterator[Element]:

@@ -10,6 +10,8 @@ from sparkrate.markup import Grid
 from sparkrate.report.canvas import HALF, WIDE
 from sparkrate.report.charts import chart
 from sparkrate.report.report_data import NothingToDraw, ReportData
+from sparkrate.report.shaded import Tiles
+from sparkrate.tariff.premium import Component
 
 
 @dataclass(frozen=True)
@@ -34,10 +36,18 @@ class Folded:
     """A table or text that stays closed until it is clicked or printed."""
 
     title: str
-    content: Grid | str
+    content: Grid | Tiles | str
 
 
-Element = Heading | Picture | Folded | Grid | str
+@dataclass(frozen=True)
+class Warnings:
+    """Warnings in a box."""
+
+    title: str
+    texts: Sequence[str]
+
+
+Element = Heading | Picture | Folded | Grid | Tiles | Warnings | str
 
 
 def picture(
@@ -49,6 +59,12 @@ def picture(
     except NothingToDraw:
         return
     yield Picture(drawn.svg(), caption, wide)
+
+
+def model_heading(component: Component) -> Heading:
+    section, kind = component.target
+    target = section.replace("_", " ").capitalize() + (f" of {kind}" if kind else "")
+    return Heading(f"{target}: {component.model}")
 
 
 def under(heading: Heading, elements: Sequence[Element]) -> list[Element]:

@@ -10,12 +10,22 @@ from sparkrate.pricing.premium.impact import ALL
 from sparkrate.report import grids
 from sparkrate.report.report_data import ReportData
 from sparkrate.report.sections.elements import Element, Folded, picture, records
-from sparkrate.tariff.export.tables import RatingTables
-from sparkrate.tariff.export.writing import grids_of
 
 MOST_SEGMENT_CHARTS = 4
-MOST_RATES = 100_000
-MOST_TARIFF_ROWS = 60
+_STEPS = {
+    "modelled cost": "What the models expect, with large claims capped",
+    "balance and nil claims": "Brings that to the capped claims that were paid",
+    "large losses": "The part of large claims that is above the cap",
+    "recoveries": "Amounts that were recovered",
+    "trend and controls": "Moves the cost to the rating period, and any control to its set level",
+    "discounts and smoothing": "Makes up for no-claims discounts, and for smoothing",
+    "fixed expenses": "Those per policy and per claim",
+    "variable expenses": "Those that are a share of the premium",
+    "profit": "A share of the premium",
+    "minimum and rounding": "What the minimum premium and rounding add",
+    "rebalancing": "Keeps the portfolio's total",
+    "caps on renewals": "What the limits on each renewal's change hold back",
+}
 
 
 def premium(report_data: ReportData) -> Iterator[Element]:
@@ -23,7 +33,7 @@ def premium(report_data: ReportData) -> Iterator[Element]:
         return
     caption = "Each bar is what a step adds to the portfolio's mean premium per year."
     yield from picture(report_data, "premium", caption, wide=True)
-    yield Folded("Figures", grids.premium_grid(steps))
+    yield grids.premium_grid([step | {"meaning": _STEPS.get(step["step"])} for step in steps])
     yield from grids.charged_sentences(report_data.summary)
     if len(routes := report_data.summary["routes"]) > 1:
         caption = "Routes to the risk premium: out of fold, on capped claims in their own years"
@@ -34,7 +44,11 @@ def premium(report_data: ReportData) -> Iterator[Element]:
     ]
     columns = {"claim_type": "", "modelled_cost": ",.0f", "claims_cost": ",.0f", "balance": ".4f"}
     columns |= {"large_loss_loading": "large losses|.4f", "recoveries_loading": "recoveries|.4f"}
-    yield grids.picked("Loadings", rows, columns | {"trend_and_controls": ".4f"})
+    yield grids.picked(
+        "Total cost, and what the modelled cost is multiplied by",
+        rows,
+        columns | {"trend_and_controls": ".4f"},
+    )
     if len(cohorts := report_data.table("cohorts")):
         columns = {"cohort": "year|.0f", "exposure": ",.0f", "claim_count": "claims|,.0f"}
         columns |= {"claim_amount": "cost|,.0f", "frequency": ".4f", "severity": ",.0f"}
@@ -43,29 +57,10 @@ def premium(report_data: ReportData) -> Iterator[Element]:
         )
 
 
-def tariff(report_data: ReportData) -> Iterator[Element]:
-    """The rates that are charged, which differ from the models' where they are smoothed."""
-    charged = report_data.fit.tariff
-    if charged.pricing is None:
-        return
-    terms = (own for model in charged.linear_models for own in model.terms.values())
-    if sum(term.size for own in terms for term, _ in own.values()) > MOST_RATES:
-        yield "The tariff is too large to show here. sparkrate export writes all of it."
-        return
-    tables = RatingTables(charged)
-    yield (
-        "These are the rates that score charges, and that sparkrate export writes in full. "
-        "Multiply each base by the policy's entry in every column of that name, then work down the "
-        "steps."
-    )
-    yield from tables.recipe.notes
-    yield from grids_of(tables, most=MOST_TARIFF_ROWS)
-
-
 def impact(report_data: ReportData) -> Iterator[Element]:
     if not (whole := report_data.summary.get("impact")):
         return
-    yield f"The premium changes by {whole['change']:+z.1%} in all. {grids.impact_sentence(whole)}"
+    yield f"The total premium changes by {whole['change']:+z.1%}. {grids.impact_sentence(whole)}"
     caption = "Each bar holds the rows whose change lies between its edges. The edges are uneven."
     yield from picture(report_data, "impact", caption, wide=True)
     caption = (
@@ -78,7 +73,10 @@ def impact(report_data: ReportData) -> Iterator[Element]:
     rows = report_data.table("impact_segments")
     rows = rows[rows["factor"] != ALL]
     moved = ((rows["change"] - whole["change"]).abs() * rows["exposure"]).groupby(rows["factor"])
-    for factor in moved.sum().nlargest(MOST_SEGMENT_CHARTS).index:
+    by_column: dict[str, str] = {}
+    for factor in moved.sum().sort_values(ascending=False).index:
+        by_column.setdefault(report_data.column_of(factor), factor)
+    for factor in list(by_column.values())[:MOST_SEGMENT_CHARTS]:
         caption = "The more even the loss ratios, the less one level subsidises another."
         yield from picture(report_data, "loss_ratios", caption, factor=factor)
     rows = rows[rows["exposure"] >= 0.01 * whole["exposure"]].sort_values("change")

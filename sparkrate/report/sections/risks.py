@@ -1,4 +1,4 @@
-"""The sections on risk classes and on experience tariff."""
+"""The sections on risk classes and on experience rating."""
 
 from __future__ import annotations
 
@@ -9,6 +9,8 @@ import pyarrow.compute as pc
 
 from sparkrate.markup import Grid, shortened
 from sparkrate.pricing.classes.ranking import RANKING_COLUMNS
+from sparkrate.report.columns import columns_of
+from sparkrate.report.figures import figure
 from sparkrate.report.grids import class_basis_sentence, classes_grid, credibility_grid, picked
 from sparkrate.report.report_data import ReportData
 from sparkrate.report.sections.elements import Element, Heading, picture, under
@@ -36,7 +38,7 @@ def experience(report_data: ReportData) -> Iterator[Element]:
     yield from under(Heading("Random effects"), list(_effects(report_data)))
     if structure := report_data.summary.get("credibility"):
         yield Heading("Credibility")
-        yield f"The variance within a group is {structure['within']:.4g}."
+        yield f"The variance within a group is {figure(structure['within'])}."
         yield credibility_grid(structure)
     if document := report_data.summary.get("bonus_malus"):
         yield Heading("Bonus-malus")
@@ -99,21 +101,24 @@ def _ranked_profiles(report_data: ReportData) -> Grid:
 def _searched_profiles(report_data: ReportData) -> Grid:
     """The extreme risks where the ranking is too long to read.
 
-    Starting from the base levels, it changes one factor at a time until no change helps.
+    It changes one column at a time until no change helps. Factors of one column change together.
     """
     tariff, found = report_data.fit.tariff, []
     used = {name for rates in tariff.models_of("frequency") for name in rates.factors}
     factors = [factor for factor in tariff.factors if factor.name in used]
+    columns = columns_of(factors, report_data)
     for sign in (1, -1):
         codes, best, before = {factor.name: factor.base for factor in factors}, 0.0, None
         while best != before:
             before = best
-            for factor in factors:
-                trial = {name: np.full(len(factor), code) for name, code in codes.items()}
-                trial[factor.name] = np.arange(len(factor))
-                rates = tariff.frequency(Block(trial, {"exposure": np.ones(len(factor))}))
-                codes[factor.name] = int(np.nanargmax(sign * rates))
-                best = round(float(rates[codes[factor.name]]), 12)
+            for column in columns:
+                count = len(column.shares)
+                trial = {name: np.full(count, code) for name, code in codes.items()}
+                block = Block({**trial, **column.codes}, {"exposure": np.ones(count)})
+                rates = tariff.frequency(block)
+                place = int(np.nanargmax(sign * rates))
+                codes |= {name: int(own[place]) for name, own in column.codes.items()}
+                best = round(float(rates[place]), 12)
         levels = [shortened(factor.levels[codes[factor.name]], 30) for factor in factors]
         found.append([*levels, f"{best:.4f}"])
     rows = list(zip([*(factor.name for factor in factors), "frequency"], *found, strict=True))
