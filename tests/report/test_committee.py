@@ -32,7 +32,7 @@ def book():
     )
     young_in_south = np.where((data.age < 40) & (data.zone == "south"), 2, 1)
     by_year = np.where(
-        data.fuel == "diesel", data.built.map({2001: 400, 2002: 420, 2003: 441}), 400
+        data.fuel == "petrol", data.built.map({2001: 400, 2002: 420, 2003: 441}), 600
     )
     count = data.zone.map(ZONES) * data.age.map(AGES) * young_in_south * by_year
     return data.assign(exposure=EXPOSURE, count=count, paid=count * SIZE, today=TODAY)
@@ -148,6 +148,7 @@ def test_the_tariffs_tables_multiply_to_the_scored_rates(data, charged):
         entries = [
             tables["zone"].charged[row.zone],
             tables["fine"].charged[bands[row.age]],
+            tables["fuel"].charged[row.fuel],
             tables["built"].charged[str(row.built)],
             tables["fuel by built: charged as modelled"].loc[str(row.built), row.fuel],
         ]
@@ -158,9 +159,10 @@ def test_the_tariffs_tables_multiply_to_the_scored_rates(data, charged):
 def test_a_numeric_interaction_has_a_line_for_each_level(known):
     axes = known.chart("relativities", "built:fuel", "counts").axes[0]
     lines = {line.get_label(): line.get_data() for line in axes.lines}
-    years, diesel = lines["diesel"]
-    assert diesel == pytest.approx(1.05 ** (years - 2001), rel=1e-6)
-    assert lines["petrol"][1] == pytest.approx(1, rel=1e-6)
+    (years, petrol), (_, diesel) = lines["petrol"], lines["diesel"]
+    assert (years[0], years[-1]) == (2001, 2003)
+    assert petrol / petrol[0] == pytest.approx(1.05 ** (years - 2001), rel=1e-6)
+    assert diesel / petrol[0] == pytest.approx(1.5, rel=1e-6)
 
 
 def test_years_are_years_and_no_figure_has_an_exponent(text):

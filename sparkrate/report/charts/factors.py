@@ -16,6 +16,7 @@ from sparkrate.spec.premium import COHORT
 NORMAL_QUANTILE = 1.959963984540054
 MOST_POINTS = 500
 _BINS = 24
+_LEGIBLE_LOG = np.log(100)
 
 
 def relativities(
@@ -127,6 +128,10 @@ def level_figures(
         ends = {"lower": rows["estimate"] - margin, "upper": rows["estimate"] + margin}
         ends = {"fitted": rows["estimate"]} | {n: rows.get(n, end) for n, end in ends.items()}
         is_ratio = bool(rows["relativity"].notna().any())
+        if rows["estimate"].abs().max() > _LEGIBLE_LOG and _meets_a_number(
+            report_data, model, term
+        ):
+            is_ratio = False
         rows = rows.assign(
             **{n: np.exp(e.clip(upper=700)) if is_ratio else e for n, e in ends.items()}
         )
@@ -178,6 +183,12 @@ def limit_height(canvas: Canvas, fitted: pd.Series) -> None:
     highest = fitted[np.isfinite(fitted)].max()
     if highest > 0:
         canvas.axes.set_ylim(0, min(canvas.axes.get_ylim()[1] * 1.04, 2.2 * highest))
+
+
+def _meets_a_number(report_data: ReportData, model: str, name: str) -> bool:
+    """Then its relativities are those where that number is 0, which for years is far away."""
+    terms = (term for term in terms_of(report_data, model) if has_curve(report_data, term))
+    return any(name in map(str.strip, term.split(":")) for term in terms)
 
 
 def _effects(report_data: ReportData, model: str, name: str) -> pd.DataFrame:
