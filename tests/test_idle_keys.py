@@ -80,6 +80,11 @@ CAN_BE_IDLE = {
         *("factors.age.without_claims", "pool", AGE),
         AGE | {"factors.age": {}},
     ),
+    "FactorSpec.least_exposure": (
+        *("factors.age.least_exposure", 0.1, AGE),
+        AGE | {"factors.age": {"bands": "auto"}},
+    ),
+    "Candidate.interactions": ("frequency.count.interactions", "auto", {}, AGE),
     "Candidate.link": ("severity.size.link", "log", {"severity.size.family": "gb2"}, {}),
     "Candidate.select": (
         *("frequency.count.select", "forward"),
@@ -146,9 +151,9 @@ ALWAYS_ACT = {
     "ClaimType": "count amount",
     "ClaimsSpec": "policy amount date",
     "Rejects": "max_share",
-    "FactorSpec": "column bands numeric spline base",
+    "FactorSpec": "column bands numeric spline base others latitude longitude zones",
     "Candidate": "family terms zero_terms shape_terms offset fixed monotone penalty random power "
-    "tau claim_free bootstrap claim_type max_iterations learner max_rows",
+    "tau claim_free bootstrap claim_type max_iterations learner max_rows shrink",
     "SeverityCandidate": "family",
     "BurningCostCandidate": "family",
     "PenaltySpec": "kind strength",

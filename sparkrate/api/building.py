@@ -26,7 +26,7 @@ from sparkrate.portfolio.reading import read_portfolio
 from sparkrate.portfolio.reconciliation import Reconciliation
 from sparkrate.portfolio.unmatched import key_warnings
 from sparkrate.price_warnings import about_prices
-from sparkrate.pricing.assembly import tariff_of
+from sparkrate.pricing.assembly import add_surfaces, tariff_of
 from sparkrate.pricing.classes.cuts import cut_points, describe_classes
 from sparkrate.pricing.classes.ranking import Ranking
 from sparkrate.pricing.experience.effects import EFFECTS_SCHEMA, factor_effects
@@ -55,6 +55,7 @@ from sparkrate.spec.premium import COHORT
 from sparkrate.store import results
 from sparkrate.store.delta import Tables
 from sparkrate.store.runs import find_run
+from sparkrate.store.search_results import search_tables
 from sparkrate.tariff.portfolio_scores import ExperienceLookups
 from sparkrate.tariff.premium import Pricing
 from sparkrate.tariff.tariff import Tariff
@@ -79,7 +80,9 @@ def build(inputs: Inputs, workspace: Workspace, stages: Stages) -> Built:
     check_prediction(spec, portfolio)
     reported = with_modelled_amounts(spec, developed(spec, portfolio), stages)
     comparison = fit_candidates(spec, reported, stages)
+    reported = comparison.searches.portfolio
     portfolio = undeveloped(spec, reported)
+    add_surfaces(inputs, comparison.searches)
     with stages("Building the tariff"):
         priced = price(comparison, portfolio, reported, inputs)
     warnings = inputs.warnings + portfolio.warnings + comparison.warnings
@@ -271,6 +274,7 @@ class _Work:
                 if comparison.trials
                 else {}
             ),
+            **search_tables(self.inputs.spec, comparison.searches),
             "tariffs": results.tariffs_table(tariff),
         }
         summary: dict[str, Any] = {

@@ -86,7 +86,7 @@ def _checked(loaded: Spec, policies: Any, claims: Any) -> CheckResult:
         *pooling_warnings(loaded, portfolio, terms),
         *key_warnings(inputs, is_all_read=not reads_more),
     ]
-    factors = list(portfolio.factors.values())
+    factors = [*portfolio.factors.values(), *portfolio.fine.values()]
     return CheckResult(portfolio.reconciliation, factors, *in_order(warnings))
 
 

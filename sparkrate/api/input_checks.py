@@ -43,8 +43,9 @@ def all_problems(
         if (factor := _valid(FactorSpec, keys or {})) and ("factors", name) not in changed
     }
     others: list[NamedColumn] = [
-        (factor.column or name, f"factors.{name}", "number" if _is_number(factor) else "text")
+        (column, f"factors.{name}", "number" if _is_number(factor) else "text")
         for name, factor in factors.items()
+        for column in factor.coordinates or [factor.column or name]
     ]
     broken: set[str] = set()
     mode = (_valid(Engine, _section(entries, "engine")) or Engine()).mode
@@ -89,7 +90,7 @@ def _valid(kind: Any, entries: Any) -> Any:
 
 
 def _is_number(factor: FactorSpec) -> bool:
-    return bool(factor.bands or factor.is_numeric)
+    return bool(factor.bands or factor.is_numeric or factor.coordinates)
 
 
 def _models(entries: Mapping[str, Any]) -> Iterator[tuple[str, dict[str, Any]]]:

@@ -19,7 +19,7 @@ from sparkrate.portfolio.inputs import Inputs
 from sparkrate.portfolio.reading import read_portfolio
 from sparkrate.portfolio.unmatched import key_warnings
 from sparkrate.price_warnings import in_order
-from sparkrate.pricing.assembly import tariff_of
+from sparkrate.pricing.assembly import add_surfaces, tariff_of
 from sparkrate.pricing.experience.effects import EFFECTS_SCHEMA, factor_effects
 from sparkrate.pricing.experience.own_effects import Effects, fitted_effects, union
 from sparkrate.progress import Stages, log
@@ -232,7 +232,9 @@ def fit_model(
         with stages("Reading the portfolio"):
             portfolio = read_portfolio(inputs, workspace, rows_wanted=adequacy)
         portfolio = with_modelled_amounts(spec, portfolio, stages)
-        model = Model(fit_candidates(spec, portfolio, stages), portfolio, inputs)
+        comparison = fit_candidates(spec, portfolio, stages)
+        add_surfaces(inputs, comparison.searches)
+        model = Model(comparison, comparison.searches.portfolio, inputs)
     for warning in model.warnings:
         log.warning("%s", warning)
     return model

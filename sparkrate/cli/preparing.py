@@ -26,6 +26,10 @@ def init(
     claims: Annotated[
         str | None, typer.Option(metavar="SOURCE", help="A second source, with a row per claim.")
     ] = None,
+    auto: Annotated[
+        bool,
+        typer.Option("--auto", help="Let the fit find bands, groups, interactions and a map."),
+    ] = False,
     force: Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")] = False,
     settings: Settings = None,
 ) -> None:
@@ -35,7 +39,8 @@ def init(
     if to and not force:
         refuse_to_replace(to)
     with showing_progress():
-        text = starter_spec(source, claims, overrides_of(settings), to.parent if to else None)
+        folder = to.parent if to else None
+        text = starter_spec(source, claims, overrides_of(settings), folder, auto=auto)
     if to is None:
         print(text, end="")
         if sys.stdout.isatty():

@@ -57,7 +57,7 @@ def challenges_of(spec: Spec, comparison: ModelComparison) -> Challenges:
             warnings.append(f"{name}: is not held against the tariff, since {reason}.")
             continue
         power = comparison.fits[name].metric_options.power if target.section != "frequency" else 1
-        figures, found = _compared(spec, comparison.portfolios[target], tariff, model, power)
+        figures, found = _compared(spec, comparison.fits[name].portfolio, tariff, model, power)
         summary.append(
             {"model": name, "target": str(target), **target._asdict(), "tariff_model": tariff.name}
             | figures

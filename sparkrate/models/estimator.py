@@ -223,7 +223,7 @@ class Estimator(ABC):
             "ridge": self.strength,
             "laplace_correction": float(fold is None or not fold.forward),
         }
-        strengths = self._smoothing + [given[p.kind] for p in self.penalties if not p.is_estimated]
+        strengths = self._smoothing + [given[p.kind] for p in self.penalties if p.kind in given]
         alphas = [first for part, first in self._starts.items() if part.startswith("alpha")]
         return maximise(
             start,

@@ -30,14 +30,21 @@ def check_sizes(spec: Spec, portfolio: Portfolio) -> None:
     for name, given in spec.factors.items():
         if given.control is not None and name in factors:
             code_of(factors[name], given.control, f"factors.{name}.control")
+        for key in ("control", "base") if given.has_auto_groups else ():
+            if (level := getattr(given, key)) is not None:
+                code_of(portfolio.fine[name], level, f"factors.{name}.{key}")
     if any(candidate.is_challenger for _, candidate in spec.declared):
         require_lightgbm()
     for name, candidate in spec.pricing_candidates:
         place = f"{candidate.section}.{name}"
         terms = [term for own in candidate.terms_by_part.values() for term in own]
+        terms = [
+            term for term in terms if not spec.is_automatic(term)
+        ]  # which a search keeps small
         numeric = [t for t in terms if any(factors[f].values for f in spec.factors_of(t))]
         is_ridge = candidate.penalty and candidate.penalty.kind == "ridge"
         with_l1 = [*candidate.monotone, *([] if is_ridge else spec.penalised_terms(candidate))]
+        with_l1 = [term for term in with_l1 if term in terms]
         for own, most, what in (
             (terms, MOST_PARAMETERS, "levels in its terms"),
             (numeric, MOST_NUMERIC_COLUMNS, "columns in its numeric terms"),

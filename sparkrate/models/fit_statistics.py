@@ -41,7 +41,7 @@ def _measure(model: FittedModel, estimator: Estimator, bases: Mapping[str, str |
         for penalty, s in zip(estimator.penalties, solution.smoothing, strict=True)
     }
     size = model.free_parameters - sum(
-        x for penalty, x in used_up.items() if penalty.kind in ("spline", "ridge")
+        x for penalty, x in used_up.items() if penalty.kind in ("spline", "ridge", "shrinkage")
     )
     freedom = errors.rows - size - _effects_freedom(estimator, model.random_effects)
     dispersion = estimator.dispersion(errors, freedom)

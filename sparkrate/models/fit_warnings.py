@@ -61,7 +61,7 @@ def _dropped(estimator: Estimator) -> Iterator[str]:
                     named = f"{term} {listed(filter(None, levels))}".strip()
                     yield f"{named}{where}: {why}, so dropped (relativity 1)."
         for name, joint in layout.predictor.terms.items():
-            if len(joint.levels) > 1 and not joint.curves:
+            if len(joint.levels) > 1 and not joint.curves and name not in layout.shrunk:
                 exposure, claims = estimator.portfolio.experience_of(joint.levels).without(None)
                 own = labels[layout.predictor.columns[name]]
                 if bare := [str(own[i][1]) for i in np.flatnonzero((exposure > 0) & (claims == 0))]:

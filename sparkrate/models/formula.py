@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from math import log, prod
@@ -12,6 +12,7 @@ import numpy as np
 
 from sparkrate.errors import InputError
 from sparkrate.models.pooling import pools
+from sparkrate.models.weighted_levels import WeightedLevels
 from sparkrate.portfolio.factors import codes_found, find_code
 from sparkrate.portfolio.levels import MISSING, Factor
 from sparkrate.portfolio.portfolio import Portfolio
@@ -20,6 +21,7 @@ from sparkrate.stats.block import Floats, Integers
 from sparkrate.stats.design import Predictor
 from sparkrate.stats.folds import Fold
 from sparkrate.stats.restriction import HELD, Restriction
+from sparkrate.stats.shrinkage import of_table
 from sparkrate.stats.smoothing import Penalty
 from sparkrate.stats.terms import SPLINE_ORDER, Curve, Term
 
@@ -36,12 +38,16 @@ class Formula:
     fixed: tuple[tuple[str, str | None, float], ...] = ()
     # Random effects that are fitted as coefficients, with their kinds.
     random: tuple[tuple[str, str], ...] = ()
+    # The terms under `shrink`, with their spreads; and for some, the levels that a search has tied.
+    shrunk: tuple[tuple[str, float], ...] = ()
+    ties: tuple[tuple[str, tuple[int, ...]], ...] = ()
 
     @staticmethod
     def of(candidate: Candidate, part: str, random: Mapping[str, str]) -> Formula:
         terms = candidate.terms_by_part[part]
+        shrunk, ties = tuple(candidate.shrink.items()), tuple(candidate.ties.items())
         if part not in candidate.distribution.exposed_parts:
-            return Formula(tuple(terms))
+            return Formula(tuple(terms), shrunk=shrunk, ties=ties)
         fixed: list[tuple[str, str | None, float]] = [
             (name, None, 1.0) for name in candidate.offset
         ]
@@ -49,7 +55,7 @@ class Formula:
             by_level: Mapping[Any, float] = given if isinstance(given, dict) else {None: given}
             fixed += [(name, level, log(relativity)) for level, relativity in by_level.items()]
         names = dict.fromkeys([*terms, *(name for name, _, _ in fixed)])
-        return Formula(tuple(names), tuple(fixed), tuple(random.items()))
+        return Formula(tuple(names), tuple(fixed), tuple(random.items()), shrunk, ties)
 
 
 class Layout:
@@ -57,11 +63,15 @@ class Layout:
 
     def __init__(self, portfolio: Portfolio, formula: Formula) -> None:
         self.portfolio, self.formula = portfolio, formula
-        self.random = dict(formula.random)
+        self.random, self.shrunk = dict(formula.random), dict(formula.shrunk)
         self.predictor = Predictor({n: self._term(n) for n in (*formula.terms, *self.random)})
         self._present = {frozenset(term.factors) for term in self.predictor.terms.values()}
         self._present.add(frozenset())
         self.penalties = list(self._penalties())
+
+    def strengths(self, estimated: float = FIRST_STRENGTH) -> list[float]:
+        """One for each penalty. That of `shrink` has its spread in its differences."""
+        return [estimated if penalty.is_estimated else 1.0 for penalty in self.penalties]
 
     def restriction(self, fold: Fold | None) -> Restriction:
         own = (self._restriction(name, term, fold) for name, term in self.predictor.terms.items())
@@ -136,6 +146,8 @@ class Layout:
             return everything
         if len(term.factors) == 1 and not term.curves:
             return self._pooled(self.portfolio.factors[name], fixed, fold)
+        if name in self.shrunk and not term.curves:  # the penalty settles every cell
+            return everything.tying(self._fixed_ties(term), np.zeros(term.size))
         restriction = everything.holding(np.flatnonzero(self._held(term, fold)))
         if fixed:
             return restriction.holding(slice(1), fixed[0][1] * term.curves[0].unit)
@@ -186,7 +198,12 @@ class Layout:
     def _pooled(
         self, factor: Factor, fixed: list[tuple[Any, float]], fold: Fold | None
     ) -> Restriction:
-        pool = pools(factor, *self.portfolio.experience[factor.name].without(fold))
+        if factor.name in self.shrunk:  # a level without claims follows its penalty
+            tied = self._ties_of(factor)
+            _, first, group = np.unique(tied, return_index=True, return_inverse=True)
+            pool: Integers = first[group]
+        else:
+            pool = pools(factor, *self.portfolio.experience[factor.name].without(fold))
         codes = codes_found(factor, dict(fixed))
         given = {codes[level]: value for level, value in fixed if level in codes}
         if given.get(factor.base) and len(given) < len(factor):
@@ -224,11 +241,29 @@ class Layout:
             held[tuple(factors[name].base for name in term.levels)] = True
         return held
 
+    def _contrasts(self, term: Term) -> Floats:
+        """Those that `shrink` pulls towards 0. A surface has only its rows without a place."""
+        if term.curves:
+            return np.eye(term.size)[1:]
+        factors, experience = self.portfolio.factors, self.portfolio.experience
+        axes = [WeightedLevels.of(factors[n], experience[n].without(None)[0]) for n in term.levels]
+        if len(axes) > 1:
+            return of_table([(levels.contrasts, levels.weights) for levels in axes])
+        factor = factors[term.factors[0]]
+        fixed = [level for name, level, _ in self.formula.fixed if name == factor.name and level]
+        codes = set(codes_found(factor, fixed).values()) - {factor.base}
+        return axes[0].tied_contrasts(self._ties_of(factor), codes)
+
+    def _ties_of(self, factor: Factor) -> Sequence[int]:
+        return dict(self.formula.ties).get(factor.name, range(len(factor)))
+
     def _penalties(self) -> Iterator[Penalty]:
         for name, term in self.predictor.terms.items():
             places = np.r_[self.predictor.columns[name]]
             if name in self.random:
                 yield Penalty(name, places, kind=self.random[name])
+            if name in self.shrunk and len(contrasts := self._contrasts(term)):
+                yield Penalty(name, places, contrasts / self.shrunk[name], "shrinkage")
             for axis, curve in enumerate(term.curves, len(term.levels)):
                 if curve.splines:
                     free = self._restriction(name, term, None).free != HELD

@@ -74,7 +74,7 @@ class Glm:
         self.likelihood = Likelihood(Poisson(), {"mean": layout.predictor})
         self._pooled, self._strengths = (
             layout.restriction(None),
-            (strength or FIRST_STRENGTH,) * len(layout.penalties),
+            tuple(layout.strengths(strength or FIRST_STRENGTH)),
         )
         (self.full,) = self._run([self._fit(poisson_start(layout), self._pooled, None)])
         self._strengths = self.full.solution.smoothing
@@ -116,9 +116,7 @@ class Glm:
         plain = yield Point(start, fold, information=True)
         first = less_penalties(plain, start, penalties, self._strengths)
         # A very strong penalty would make a line look like no column at all.
-        gram = less_penalties(
-            plain, start, penalties, [FIRST_STRENGTH] * len(penalties)
-        ).information
+        gram = less_penalties(plain, start, penalties, self.layout.strengths()).information
         assert first.information is not None and gram is not None  # noqa: PT018
         pooled = restriction
         if aliased := dependent_columns(restriction.reduce_matrix(gram), ALIASED):

@@ -18,6 +18,7 @@ from sparkrate.spec.candidates import Candidate, SeverityCandidate
 from sparkrate.spec.model import Spec
 from sparkrate.stats.block import Block, Floats
 from sparkrate.stats.linear_model import LinearModel
+from sparkrate.stats.recoding import RecodedModel
 
 
 def with_modelled_amounts(spec: Spec, portfolio: Portfolio, stages: Stages) -> Portfolio:
@@ -33,9 +34,10 @@ def with_modelled_amounts(spec: Spec, portfolio: Portfolio, stages: Stages) -> P
     sizes = fit_candidates(spec, portfolio, stages, _size_models(spec))
     for target, model in sizes.winners.items():
         costing = Costing.of(spec, target.claim_type)
-        *costs, expected = blocks.sum(partial(_known_totals, costing=costing, model=model.rates))
+        rates = RecodedModel.of(model.rates, sizes.searches.resolution.recoding)
+        *costs, expected = blocks.sum(partial(_known_totals, costing=costing, model=rates))
         scales = np.array(costs) / (expected or np.inf)
-        blocks = blocks.map(partial(_filled, costing=costing, model=model.rates, scales=scales))
+        blocks = blocks.map(partial(_filled, costing=costing, model=rates, scales=scales))
     return portfolio.with_blocks(blocks.transform(iter))
 
 

@@ -9,10 +9,13 @@ from typing import Any
 
 from sparkrate.errors import InputError, SparkrateError, counted
 from sparkrate.models.feasibility import check_sizes, usable_folds
+from sparkrate.models.fine_view import FineFit, in_fine_levels
 from sparkrate.models.interface import CandidateFit, FoldResult
 from sparkrate.models.learners import LEARNERS
 from sparkrate.models.model import FittedModel
+from sparkrate.models.nested import Choices, NestedFit
 from sparkrate.models.pooling import pooling_warnings
+from sparkrate.models.search.candidates import Searches, search_candidates
 from sparkrate.models.ties import simplest_tied
 from sparkrate.models.tuning import Tuner
 from sparkrate.models.validation import cross_validate, loss_of
@@ -20,19 +23,17 @@ from sparkrate.portfolio.portfolio import Portfolio
 from sparkrate.portfolio.responses import response_of
 from sparkrate.price_warnings import with_subject
 from sparkrate.progress import Stages
-from sparkrate.spec.candidates import OTHER_CLAIMS, Candidate, Target
+from sparkrate.spec.candidates import COST_POWER, OTHER_CLAIMS, Candidate, Target
 from sparkrate.spec.model import Spec
 from sparkrate.stats.folds import Fold
 from sparkrate.stats.measures import MetricOptions
-
-# The power of the deviance by which burning costs, and whole premiums, are compared.
-COST_POWER = 1.5
 
 
 @dataclass
 class ModelComparison:
     """All the fitted candidates by name, and the one that was selected for each target."""
 
+    searches: Searches  # with the portfolio as the models rate it
     models: dict[str, FittedModel] = field(default_factory=dict)
     winners: dict[Target, FittedModel] = field(default_factory=dict)  # the best that sets prices
     metrics: dict[Target, str] = field(default_factory=dict)  # "aic" where there were no folds
@@ -55,7 +56,10 @@ def fit_candidates(
 ) -> ModelComparison:
     """`only` takes the place of the spec's own candidates."""
     check_sizes(spec, portfolio)
-    comparison = ModelComparison()
+    comparison = ModelComparison(
+        search_candidates(spec, portfolio, only or spec.candidates, stages)
+    )
+    portfolio = comparison.searches.portfolio
     by_target: dict[Target, dict[str, Candidate]] = {}
     for name, candidate in (only or spec.candidates).items():
         by_target.setdefault(candidate.target, {})[name] = candidate
@@ -105,16 +109,30 @@ def _compare(
     if metric == "pinball" and target.section == "frequency":
         metric = "deviance"
     options = _metric_options(spec, target, candidates)
-    kinds = {candidate.learner for candidate in candidates.values()}
-    learners = {kind: LEARNERS[kind](spec, response, options) for kind in kinds}
+    searches = comparison.searches
+    made = list(searches.resolution.factors)
+    choices = Choices(spec, searches.limits, metric, made)
+    fine = in_fine_levels(response, made) if response.fine else None
+    learners = {
+        own.learner: LEARNERS[own.learner](
+            spec, fine if fine and own.is_challenger else response, options
+        )
+        for own in candidates.values()
+    }
 
-    fits, seconds = {}, 0.0
+    fits: dict[str, CandidateFit] = {}
+    seconds = 0.0
     for name, candidate in candidates.items():
         with stages(f"Fitting {name}"):
-            learner = learners[candidate.learner]
+            learner, started = learners[candidate.learner], time.perf_counter()
             tuner = Tuner(spec, learner, folds, metric)
-            tuned, started = tuner.tuned(name, candidate), time.perf_counter()
-            fits[name] = learner.fit(name, tuned)
+            if fine and candidate.is_challenger:
+                fits[name] = FineFit(name, candidate, learner)
+            else:
+                chosen = searches.resolution.candidates.get(name) or tuner.tuned(name, candidate)
+                fits[name] = learner.fit(name, chosen)
+            if candidate.is_tuned or name in searches.found:
+                fits[name] = NestedFit(name, candidate, fits[name], choices)
             seconds += time.perf_counter() - started
             comparison.models[name] = fits[name].describe()
             comparison.trials += tuner.trials
@@ -124,9 +142,10 @@ def _compare(
             for name, results in cross_validate(usable, folds, response, seconds).items():
                 _record_folds(comparison.models[name], response, folds, results)
 
-    terms = (term for own in candidates.values() if not own.is_challenger for term in own.all_terms)
+    linear = (own for own in candidates.values() if not own.is_challenger)
+    terms = (term for own in linear for term in own.all_terms if term not in own.shrink)
     used = {name for term in terms for name in spec.factors_of(term)}
-    factors = [name for name in response.factors if name in used]
+    factors = [name for name in response.factors if name in used and name not in made]
     pooled = pooling_warnings(spec, response, factors, target.claim_type)
     general = usable_folds(spec, portfolio)[1]
     for warning in fold_warnings + pooled:

@@ -16,7 +16,8 @@ from sparkrate.stats.restriction import HELD
 def drop_each_term(estimator: Estimator, model: FittedModel) -> list[dict[str, Any]]:
     """Rows of `term_tests`. As in R's drop1, a term that is part of an interaction stays."""
     candidate, solution = estimator.candidate, estimator.solution
-    if not estimator.family.has_likelihood or candidate.penalty or candidate.monotone:
+    is_shrunk = candidate.penalty or candidate.monotone or candidate.shrink
+    if is_shrunk or not estimator.family.has_likelihood:
         return []  # their likelihood ratios are not chi-squared
     tested = _droppable(estimator)
     full = solution.restriction

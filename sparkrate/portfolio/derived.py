@@ -21,6 +21,7 @@ from sparkrate.spec.sources import Input
 from sparkrate.spec.sql import parsed
 from sparkrate.sql.binding import bind
 from sparkrate.sql.tree import Node, SqlError, Type, check_limits
+from sparkrate.stats.surface import Surface
 
 SAMPLE_ROWS = 10_000
 # As numbers, these would lose a leading zero or their last digits.
@@ -46,6 +47,13 @@ class Definition:
         for name, sql in options.derived.items():
             definitions.append(Definition(name, f"{section}.columns.{name}", sql, parsed(sql)))
         return definitions
+
+    @staticmethod
+    def of_surface(name: str, key: str, columns: Sequence[str], surface: Surface) -> Definition:
+        """The relativity at the latitude and longitude in these columns."""
+        args = tuple(Node("column", value=column, type="number") for column in columns)
+        tree = Node("surface", args, surface.as_json(), "number")
+        return Definition(name, key, f"surface({', '.join(map(_quoted, columns))})", tree, True)
 
     @property
     def is_percent(self) -> bool:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from sparkrate.portfolio.checks import CheckedRows
 from sparkrate.portfolio.claims import STAND_IN
+from sparkrate.portfolio.fine_levels import axes_of
 from sparkrate.portfolio.hashing import Hashes, folds_of, hash_of_positions
 from sparkrate.portfolio.inputs import POLICY, Inputs
 from sparkrate.portfolio.level_totals import LevelTotals
@@ -25,6 +26,7 @@ from sparkrate.sources.source import SourceColumn, wanted_of
 from sparkrate.spec.premium import COHORT, cover_factor, deductible_key
 from sparkrate.stats.block import FOLD, Block, Integers, code_type, number_key, translate
 from sparkrate.stats.compress import compress
+from sparkrate.stats.recoding import fine_key
 
 MOST_LEVELS = 50_000
 
@@ -62,10 +64,16 @@ class Encoding:
         candidates = spec.candidates.values()
         levels, numbers = {}, {}
         for name, factor in spec.factors.items():
+            if factor.coordinates:
+                for axis, column in zip(axes_of(name), factor.coordinates, strict=True):
+                    key = number_key(fine_key(axis))
+                    numbers[key] = reader.number_column(column, f"factors.{name}")
+                continue
             if factor.is_numeric or factor.bands:
                 reader.number_column(spec.column_of(name), f"factors.{name}")
-            if factor.is_numeric:
-                numbers[number_key(name)] = inputs.column_of(name)
+            if factor.is_numeric or factor.has_auto_bands:
+                key = number_key(name if factor.is_numeric else fine_key(name))
+                numbers[key] = inputs.column_of(name)
             elif name not in groups or name in spec.terms:
                 levels[name] = inputs.column_of(name)
         for key, name in spec.premium.columns.items():
@@ -100,7 +108,7 @@ class Encoding:
         marks = is_costed and spec.rejects.missing_amounts == "modelled"
         return Encoding(
             levels=levels,
-            cuts={name: factor.bands for name, factor in spec.factors.items() if factor.bands},
+            cuts={name: factor.cuts for name, factor in spec.factors.items() if factor.cuts},
             keys=keys,
             flagged=[inputs.key_of(name) for name in sorted(several.intersection(groups))],
             policy=policy,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -18,6 +18,7 @@ from sparkrate.sources.source import SourceColumn
 from sparkrate.sql.functions import ARROW_TYPES, FUNCTIONS
 from sparkrate.sql.tree import Node, SqlError
 from sparkrate.stats.block import Integers
+from sparkrate.stats.surface import Surface
 
 STORED_TYPES = ARROW_TYPES | {"date": pa.date32()}
 _NOUNS = {"number": "numbers", "date": "dates", "boolean": "true or false"}
@@ -120,7 +121,8 @@ class Evaluator:
             origins = (origin_of(owner.columns[own.value]) for own in node.columns())
             parser = self._parser.of_derived
             return self._converted(given, str(node.type), parser, next(filter(None, origins), None))
-        result = _applied(FUNCTIONS[node.op].apply, args, self._rows)
+        apply = _on_surface(node) if node.op == "surface" else FUNCTIONS[node.op].apply
+        result = _applied(apply, args, self._rows)
         if not any(arg.unreadable for arg in args):
             return result
         return self._with_unreadable(node, args, result.by_row(self._rows))
@@ -203,6 +205,14 @@ def _with_truths(text: pa.Array, numbers: Any, unreadable: Flags) -> Parsed:
     numbers = np.where(unreadable, found.to_numpy(False), numbers)
     unreadable = unreadable & np.isnan(numbers)
     return Parsed(numbers, unreadable if unreadable.any() else None)
+
+
+def _on_surface(node: Node) -> Callable[..., pa.Array]:
+    def apply(*coordinates: pa.Array) -> pa.Array:
+        numbers = (own.to_numpy(zero_copy_only=False) for own in coordinates)
+        return pa.array(Surface.from_json(node.value).relativities(*numbers), from_pandas=True)
+
+    return apply
 
 
 def _applied(function: Any, args: Sequence[Values], rows: int) -> Values:

@@ -38,12 +38,15 @@ class Levels:
         missing: Collection[str],
         cuts: Sequence[float] | None = None,
         groups: Mapping[str, Sequence[str]] | None = None,
+        others: str | None = None,
     ) -> Levels:
-        """A level is shown in its commonest spelling."""
+        """A level is shown in its commonest spelling. `others` is the group of unlisted values."""
         missing = {tidy(text) for text in missing}
         rows = tally.rows()
         shown = {value: MISSING if tidy(value) in missing else tidy(value) for value in rows}
         homes = {level_key(m): tidy(g) for g, members in (groups or {}).items() for m in members}
+        if others is not None:
+            homes = {text.lower(): tidy(others) for text in shown.values()} | homes
         shown = {value: homes.get(text.lower(), text) for value, text in shown.items()}
         by_key: dict[str, Counter[str]] = defaultdict(Counter)
         for value, text in shown.items():

@@ -241,7 +241,7 @@ class Inputs:
         spec, options = self.spec, self.spec.policies
         wanted: list[tuple[str | None, str]] = [
             *((name, f"policies.{key}") for name, key, _ in options.columns),
-            *((spec.column_of(name), f"factors.{name}") for name in spec.factors),
+            *spec.factor_columns,
             *(
                 (column, f"{candidate.section}.{name}.random")
                 for name, candidate in spec.declared

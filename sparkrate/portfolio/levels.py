@@ -41,6 +41,9 @@ class Factor:
     log: bool = False
     splines: int = 0
     ordered: bool = False  # a model takes its levels in their order, as it would bands
+    others: int | None = None  # the code that rates a value which the fit did not see, if one does
+    # The spec's factor, if a search has made this one beside it, such as for an interaction.
+    made_of: str | None = None
 
     def __len__(self) -> int:
         return len(self.levels)

@@ -12,7 +12,8 @@ from sparkrate.compute.dataset import Dataset
 from sparkrate.errors import InputError, counted
 from sparkrate.portfolio.levels import MISSING, Factor, band_labels, spell
 from sparkrate.spec import factors as keys
-from sparkrate.stats.block import Block, Floats, Integers, code_type, number_key
+from sparkrate.stats.block import Block, Floats, number_key
+from sparkrate.stats.recoding import codes_of
 
 # Up to this many values, each is a level, and rows can still be compressed into cells.
 MOST_VALUES = 255
@@ -79,12 +80,6 @@ def code_numbers(
         )
     exact = {name for name in given if len(seen_by_factor[name].distinct) <= MOST_VALUES}
     return blocks.map(partial(_coded, factors=factors, exact=exact)), factors
-
-
-def codes_of(values: Floats, cuts: tuple[float, ...]) -> Integers:
-    codes = np.searchsorted(cuts, values, side="right").astype(code_type(len(cuts) + 2))
-    codes[np.isnan(values)] = len(cuts) + 1
-    return codes
 
 
 def _coded(block: Block, factors: Mapping[str, Factor], exact: set[str]) -> Block:

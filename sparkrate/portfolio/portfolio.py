@@ -15,6 +15,7 @@ from sparkrate.compute.dataset import Dataset, LocalDataset
 from sparkrate.compute.large_table import LargeTable
 from sparkrate.compute.placement import keeps_cells_here, suits_driver
 from sparkrate.compute.spark_dataset import SparkDataset
+from sparkrate.portfolio.fine_levels import Location
 from sparkrate.portfolio.hashing import mix
 from sparkrate.portfolio.inputs import POLICY
 from sparkrate.portfolio.keys import buckets_for
@@ -32,6 +33,7 @@ from sparkrate.stats.compress import (
 )
 from sparkrate.stats.effects.groups import Grouping, number_groups, split_by_key
 from sparkrate.stats.folds import Fold
+from sparkrate.stats.recoding import fine_key
 from sparkrate.stats.terms import Term
 
 SAMPLE_CELLS = 2**18
@@ -71,6 +73,10 @@ class Portfolio:
     mean_claim: float | None = None  # for a model of amounts, the unit of its `claim_count`
     covers: dict[str, str] = field(default_factory=dict)  # by claim type, the factor of its cover
     unheld_types: tuple[str, ...] = ()  # the claim types whose cover no policy holds
+    # The automatic factors in the levels from which a search starts. Their codes and their
+    # experience are under `fine_key`, since their own names are for what the search makes of them.
+    fine: dict[str, Factor] = field(default_factory=dict)
+    locations: dict[str, Location] = field(default_factory=dict)
     _derived: dict[str, Dataset[Block]] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -143,9 +149,10 @@ class Portfolio:
         entries, nbytes, numbers = blocks.sum(
             lambda b: np.array([len(b), b.nbytes, len(b.numbers)])
         )
-        combinations = np.inf if numbers else prod(map(len, factors.values())) * len(self.folds)
+        coded = factors | {fine_key(name): factor for name, factor in self.fine.items()}
+        combinations = np.inf if numbers else prod(map(len, coded.values())) * len(self.folds)
         blocks, cells = place(blocks, entries, entries, nbytes, combinations, self.engine_mode)
-        terms = {name: Term({name: len(factor)}) for name, factor in factors.items()} | {
+        terms = {name: Term({name: len(factor)}) for name, factor in coded.items()} | {
             FOLD: Term({})
         }
 

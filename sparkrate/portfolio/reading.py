@@ -5,6 +5,7 @@ from __future__ import annotations
 import operator
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from math import prod
 from typing import Any
@@ -23,7 +24,8 @@ from sparkrate.portfolio.data_warnings import (
     rounded_id_warnings,
 )
 from sparkrate.portfolio.encoder import MOST_LEVELS, Encoding, encode
-from sparkrate.portfolio.factors import Levels, with_base
+from sparkrate.portfolio.factors import Levels, find_code, with_base
+from sparkrate.portfolio.fine_levels import code_finely
 from sparkrate.portfolio.inputs import POLICY, Inputs, PolicyScan
 from sparkrate.portfolio.level_totals import LevelTotals
 from sparkrate.portfolio.levels import MISSING, NUMBER, Factor
@@ -82,9 +84,9 @@ def read_portfolio(inputs: Inputs, workspace: Workspace, *, rows_wanted: bool = 
     factors, experience, codes = {}, {}, {FOLD: folds.codes}
     for name in [name for name in encoding.levels if name in spec.factors]:
         given, tally = spec.factors[name], level_totals.tallies[name]
-        own = Levels.of(tally, spec.policies.missing, given.bands, given.groups)
+        own = Levels.of(tally, spec.policies.missing, given.cuts, given.named_groups, given.others)
         experience[name] = Experience(*tally.renumbered(own.codes, folds.codes)[1:])
-        cuts, column = tuple(given.bands) if given.bands else None, inputs.column_of(name).name
+        cuts, column = tuple(given.cuts) if given.cuts else None, inputs.column_of(name).name
         factors[name] = Factor(
             name,
             column,
@@ -94,8 +96,10 @@ def read_portfolio(inputs: Inputs, workspace: Workspace, *, rows_wanted: bool = 
             own.members or None,
             ordered=name in spec.ordered_factors,
         )
+        if given.others is not None:
+            factors[name] = replace(factors[name], others=find_code(factors[name], given.others))
         codes[name] = own.codes
-        warnings += [*own.remarks(name), *unmatched_groups(name, given.groups, tally)]
+        warnings += [*own.remarks(name), *unmatched_groups(name, given.named_groups, tally)]
         is_text = not all(re.match(NUMBER, level) or level == MISSING for level in own.labels)
         if factors[name].ordered and is_text and not (given.bands or given.groups):
             warnings.append(
@@ -112,7 +116,8 @@ def read_portfolio(inputs: Inputs, workspace: Workspace, *, rows_wanted: bool = 
     numeric = _numeric_factors(inputs)
     _check_premium_columns(inputs, blocks)
     warnings += unmatched_claim_types(spec, blocks, unheld)
-    if not numeric:
+    is_searched = any(factor.is_automatic for factor in spec.factors.values())
+    if not (numeric or is_searched):
         size = (level_totals.sums["rows"], level_totals.entries, level_totals.nbytes)
         combinations: float = prod(map(len, factors.values())) * len(folds.labels)
         if not (spec.frequency or spec.burning_cost):
@@ -138,12 +143,16 @@ def read_portfolio(inputs: Inputs, workspace: Workspace, *, rows_wanted: bool = 
         covers={kind: cover_factor(kind) for kind in spec.covers},
         unheld_types=unheld,
     )
+    coded: dict[str, Factor] = {}
     if numeric:
         if cohort := spec.premium.cohort:
             blocks = blocks.map(by_accident_year if cohort == "accident" else by_underwriting_year)
         blocks, coded = code_numbers(blocks, numeric, inputs.source.label)
         _check_rating_period(inputs, coded.get(COHORT))
         warnings += unmatched_years(spec, coded.get(COHORT))
+    if is_searched:
+        portfolio, blocks = _with_fine_levels(portfolio, blocks, inputs)
+    if numeric or is_searched:
         portfolio = portfolio.with_blocks(blocks.transform(iter), **coded)
     bases = {name: factor.base for name, factor in spec.factors.items()} | {COHORT: None}
     portfolio.factors = {
@@ -156,8 +165,30 @@ def read_portfolio(inputs: Inputs, workspace: Workspace, *, rows_wanted: bool = 
         for name, base in bases.items()
         if name in portfolio.factors
     } | {name: factors[name] for name in portfolio.covers.values()}
-    portfolio.warnings += unmatched_fixed_levels(spec, portfolio.factors)
+    portfolio.warnings += unmatched_fixed_levels(spec, portfolio.factors | portfolio.fine)
     return portfolio
+
+
+def _with_fine_levels(
+    portfolio: Portfolio, blocks: Dataset[Block], inputs: Inputs
+) -> tuple[Portfolio, Dataset[Block]]:
+    """Sets the automatic factors aside for the search, which will make their rating levels."""
+    given, source = inputs.spec.factors, inputs.source
+    bands = {name: inputs.column_of(name).name for name, f in given.items() if f.has_auto_bands}
+    places = {
+        name: (source.column(own[0], "").name, source.column(own[1], "").name)
+        for name, factor in given.items()
+        if (own := factor.coordinates)
+    }
+    grouped = {name: portfolio.factors[name] for name, f in given.items() if f.has_auto_groups}
+    blocks, banded, locations, warnings = code_finely(blocks, bands, places, grouped, source.label)
+    return replace(
+        portfolio,
+        factors={name: own for name, own in portfolio.factors.items() if name not in grouped},
+        fine=grouped | banded,
+        locations=locations,
+        warnings=portfolio.warnings + warnings,
+    ), blocks
 
 
 def _numeric_factors(inputs: Inputs) -> dict[str, tuple[str, keys.FactorSpec]]:

@@ -7,7 +7,10 @@ from math import isfinite
 from typing import Any
 
 from sparkrate.models.model import FittedModel
+from sparkrate.models.search.candidates import Searches
+from sparkrate.portfolio.derived import Definition
 from sparkrate.portfolio.factors import code_of
+from sparkrate.portfolio.fine_levels import axes_of
 from sparkrate.portfolio.inputs import Inputs
 from sparkrate.portfolio.portfolio import Portfolio
 from sparkrate.spec.premium import COHORT
@@ -28,6 +31,19 @@ def _deductible(inputs: Inputs) -> Deductible | dict[str, Deductible] | None:
     return {kind: of(kind) for kind in premium.deductible or ()} if is_by_type else of(None)
 
 
+def add_surfaces(inputs: Inputs, searches: Searches) -> None:
+    """Makes each surface a derived column of the policies, as it is in the tariff."""
+    resolution, scope = searches.resolution, inputs.reader.scope
+    for name, coding in resolution.recoding.surfaces.items():
+        origin = resolution.origins[name]
+        columns = [searches.portfolio.fine[axis].column for axis in axes_of(origin)]
+        definition = Definition.of_surface(
+            resolution.factors[name].column, f"factors.{origin}", columns, coding.surface
+        )
+        scope.definitions = [*scope.definitions, definition]
+        scope.find(definition.name)  # so that it counts as used, though its model may have lost
+
+
 def tariff_of(models: Sequence[FittedModel], portfolio: Portfolio, inputs: Inputs) -> Tariff:
     spec, premium = inputs.spec, inputs.spec.premium
     components = [Component(model.name, model.candidate.target, model.rates) for model in models]
@@ -37,7 +53,7 @@ def tariff_of(models: Sequence[FittedModel], portfolio: Portfolio, inputs: Input
         factor = portfolio.factors[name]
         if name == COHORT and premium.rating_period:
             held[name] = premium.rating_period.cohort
-        elif (level := spec.factors[name].control) is not None:
+        elif name in spec.factors and (level := spec.factors[name].control) is not None:
             held[name] = (
                 code_of(factor, level, "control") if factor.values is None else float(level)
             )

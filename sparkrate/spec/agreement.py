@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from sparkrate.errors import suggest
 from sparkrate.spec.by_type import of_type
 from sparkrate.spec.candidates import Candidate
+from sparkrate.spec.searches import search_problems
 
 if TYPE_CHECKING:
     from sparkrate.spec.model import Spec
@@ -89,6 +90,8 @@ def _premium(spec: Spec) -> Iterator[str]:
         if (factor := spec.factors.get(name)) is None or factor.is_numeric or factor.control:
             advice = suggest(name, spec.factors)
             yield f'premium.fixed: "{name}" is no factor with levels to price. {advice}'
+        elif factor.has_auto_bands or factor.coordinates:
+            yield f'premium.fixed: the search decides the levels of "{name}". Give it bands.'
     if premium.development and not (premium.cohort or premium.year):
         yield (
             "premium.development: needs each row's year. Add premium.year: COLUMN; or "
@@ -122,6 +125,7 @@ def _candidate(spec: Spec, candidate: Candidate) -> Iterator[str]:
     yield from unknown
     if not unknown:
         yield from _terms(spec, candidate)
+        yield from search_problems(spec, candidate)
     if candidate.is_tuned and spec.validation is None:
         key = "select" if candidate.select else "penalty"
         yield f"{key}: is chosen by cross_validation, which is off."

@@ -6,14 +6,24 @@ import re
 from collections.abc import Iterator
 from typing import Annotated, Any, ClassVar, Literal, NamedTuple, Self
 
-from pydantic import Field, PositiveFloat, ValidationInfo, field_validator, model_validator
+from pydantic import (
+    Field,
+    PositiveFloat,
+    PrivateAttr,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from sparkrate.errors import suggest
-from sparkrate.spec.section import Names, OrPercent, Section, short_for
+from sparkrate.spec.section import AUTO, Names, OrPercent, Section, or_auto, short_for
 from sparkrate.stats.families import FAMILIES, SECTIONS, Family
 
 MOST_SEARCHED_ZERO_TERMS = 6
+MOST_INTERACTIONS = 10  # with `interactions: auto`
 OTHER_CLAIMS = "other"
+# The power of the deviance by which burning costs, and whole premiums, are compared.
+COST_POWER = 1.5
 _LINKS = {"log": 0.0, "logit": 0.0, "identity": 1.0, "inverse": -1.0, "sqrt": 0.5}
 # The keys that only some families take, each with the names of those families.
 _FAMILIES_BY_KEY = {
@@ -53,6 +63,7 @@ class Candidate(Section):
     learner: Literal["linear", "boosted_trees"] = "linear"  # see LEARNERS in models/learners.py
     family: str = "poisson"
     terms: Names
+    interactions: Annotated[Annotated[int, Field(ge=0, le=50)] | None, or_auto()] = None
     zero_terms: Names = []
     search_zero_terms: bool = False
     shape_terms: Names = []
@@ -60,6 +71,7 @@ class Candidate(Section):
     fixed: dict[str, dict[str, PositiveFloat] | PositiveFloat] = {}
     monotone: dict[str, Literal["increasing", "decreasing"]] = {}
     penalty: Annotated[PenaltySpec | None, short_for("kind")] = None
+    shrink: dict[str, Annotated[float, Field(ge=1e-6, le=1e3)]] = {}
     select: Literal["forward"] | None = None
     random: dict[str, Literal["gamma", "normal"]] = {}
     link: str | None = None
@@ -72,6 +84,14 @@ class Candidate(Section):
     claim_type: str | None = Field(None, min_length=1)
     max_iterations: int = Field(100, ge=1, le=10_000)
     max_rows: int = Field(200_000, ge=1_000)  # past this many, boosted trees learn from a sample
+
+    # By factor, a number for each of its levels. Levels with one number share a relativity.
+    _ties: dict[str, tuple[int, ...]] = PrivateAttr({})
+
+    @field_validator("interactions", mode="before")
+    @classmethod
+    def _switched_on(cls, interactions: Any) -> Any:
+        return {"true": AUTO, "false": 0}.get(str(interactions).lower(), interactions)
 
     @field_validator("family")
     @classmethod
@@ -158,6 +178,9 @@ class Candidate(Section):
             yield f"a {name} needs tau, such as 0.99."
         if (self.monotone or self.penalty) and not family.takes_penalties:
             yield f"a {name} takes no monotone or penalty. Use wider bands."
+        if (self.shrink or self.interactions) and (self.link_power or not family.takes_penalties):
+            key = "shrink" if self.shrink else "interactions"
+            yield f"{key} needs a model of the mean with the log link. Remove it."
         if "claim_free" in self.model_fields_set and self.section == "severity":
             yield "claim_free is for a quantile under burning_cost."
         by_level = any(isinstance(given, dict) for given in self.fixed.values())
@@ -175,6 +198,7 @@ class Candidate(Section):
                 other = "a random effect" if name in self.random else "an offset"
                 yield f'"{name}" is both a term and {other}. Keep one.'
         named: dict[str, Any] = {"fixed": self.fixed, "monotone": self.monotone}
+        named["shrink"] = self.shrink
         for key, names in {**named, "penalty": self.penalty.terms if self.penalty else []}.items():
             for name in names:
                 if name not in self.terms:
@@ -224,6 +248,20 @@ class Candidate(Section):
     def is_tuned(self) -> bool:
         """Whether cross-validation has a choice to make within this candidate."""
         return bool(self.select or (self.penalty and self.penalty.strength is None))
+
+    @property
+    def most_interactions(self) -> int:
+        """How many a search may add."""
+        return MOST_INTERACTIONS if isinstance(self.interactions, str) else self.interactions or 0
+
+    @property
+    def ties(self) -> dict[str, tuple[int, ...]]:
+        return self._ties
+
+    def with_ties(self, ties: dict[str, tuple[int, ...]]) -> Self:
+        tied = self.model_copy()
+        tied._ties = ties
+        return tied
 
     def changed(self, **keys: Any) -> Self:
         return self.model_copy(update=keys)

@@ -93,7 +93,11 @@ def _factors(spec: Spec) -> Iterator[Idle]:
             yield [place], "no model has it in its terms, so it only splits the tables"
         if name not in rated:
             yield [f"{place}.control"], "no model has the factor in its terms"
-        if name not in spec.terms or factor.is_numeric:
+        searching = (own for _, own in spec.declared if own.interactions and name in own.terms)
+        is_banded = factor.bands or factor.is_numeric
+        if not (factor.has_auto_bands or (is_banded and any(searching))):
+            yield [f"{place}.least_exposure"], "no search makes bands of the factor"
+        if name not in spec.terms or factor.is_numeric or factor.is_automatic:
             yield [f"{place}.without_claims"], "no model has a relativity for each of its levels"
 
 
@@ -111,6 +115,8 @@ def _candidate(spec: Spec, candidate: Candidate) -> Iterator[tuple[str, str]]:
         yield "link", f"{candidate.family} always has the {family.default_link} link"
     if not candidate.terms:
         yield "select", "there are no terms to select from"
+    if sum(spec.may_interact(candidate, term) for term in candidate.terms) < 2:
+        yield "interactions", "it has no two terms that may interact"
     if not family.takes_zero_terms:
         yield "search_zero_terms", f"{candidate.family} has no zero part"
     penalised = spec.penalised_terms(candidate)

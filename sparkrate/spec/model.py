@@ -26,6 +26,8 @@ from sparkrate.spec.premium import COHORT, Premium
 from sparkrate.spec.section import Section, Switch, short_for
 from sparkrate.spec.sources import ClaimsSpec, Policies, Rejects
 
+# Each fold repeats a search, so by default there are fewer of them.
+SEARCH_FOLDS = 5
 _OR_EMPTY = BeforeValidator(lambda value: value or {})
 
 
@@ -132,14 +134,32 @@ class Spec(Section):
 
     @property
     def validation(self) -> CrossValidation | None:
-        """The cross-validation to run. By default, ten folds if there is a choice to make."""
+        """The cross-validation to run. By default there is one if there is a choice to make."""
         if "cross_validation" in self.model_fields_set:
             return self.cross_validation
         candidates = self.candidates.values()
         has_choice = len({candidate.target for candidate in candidates}) < len(candidates)
         has_choice |= len(self.routes) > 1 or any(candidate.is_tuned for candidate in candidates)
         calibrates = bool(self.prediction and "frequency_severity" in self.routes)
+        if any(map(self.is_searched, candidates)):
+            return CrossValidation(folds=SEARCH_FOLDS)
         return CrossValidation() if has_choice or calibrates else None
+
+    def is_automatic(self, term: str) -> bool:
+        """Whether a search settles the levels or the surface of one of the term's factors."""
+        factors = (self.factors.get(name) for name in self.factors_of(term))
+        return any(factor and factor.is_automatic for factor in factors)
+
+    def is_searched(self, candidate: Candidate) -> bool:
+        has_search = candidate.interactions or any(map(self.is_automatic, candidate.terms))
+        return bool(has_search) and not candidate.is_challenger
+
+    def may_interact(self, candidate: Candidate, term: str) -> bool:
+        """Whether a search may pair it. A pair would undo what is fixed, monotone or held."""
+        if (factor := self.factors.get(term)) is None or factor.coordinates:
+            return False
+        is_given = term in candidate.fixed or term in self.premium.fixed
+        return not (is_given or term in candidate.monotone or factor.control is not None)
 
     @property
     def terms(self) -> set[str]:
@@ -183,6 +203,15 @@ class Spec(Section):
 
     def factors_of(self, term: str) -> list[str]:
         return [term] if term in self.factors else [name.strip() for name in term.split(":")]
+
+    @property
+    def factor_columns(self) -> list[tuple[str, str]]:
+        """Each column that a factor reads, with its key."""
+        return [
+            (column, f"factors.{name}")
+            for name, factor in self.factors.items()
+            for column in factor.coordinates or [self.column_of(name)]
+        ]
 
     def column_of(self, name: str) -> str:
         """The column behind a factor or a random effect."""

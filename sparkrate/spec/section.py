@@ -11,8 +11,12 @@ from pydantic import (
     BaseModel,
     BeforeValidator,
     ConfigDict,
+    GetCoreSchemaHandler,
+    GetJsonSchemaHandler,
 )
+from pydantic_core import core_schema
 
+AUTO = "auto"
 PERCENTAGE = r"([+-]?(?:\d+\.?\d*|\.\d+))\s*%"
 
 
@@ -21,6 +25,23 @@ def short_for(key: str) -> BeforeValidator:
     return BeforeValidator(
         lambda value: value if value is None or isinstance(value, dict | Section) else {key: value}
     )
+
+
+class or_auto:
+    """Lets a key be `auto`. Unlike a union, it reports any other mistake as the key's own type."""
+
+    def __get_pydantic_core_schema__(self, source: Any, handler: GetCoreSchemaHandler) -> Any:
+        def read(value: Any, as_usual: Any) -> Any:
+            return AUTO if isinstance(value, str) and value.lower() == AUTO else as_usual(value)
+
+        as_it_is = core_schema.plain_serializer_function_ser_schema(lambda value: value)
+        return core_schema.no_info_wrap_validator_function(
+            read, handler(source), serialization=as_it_is
+        )
+
+    def __get_pydantic_json_schema__(self, schema: Any, handler: GetJsonSchemaHandler) -> Any:
+        usual = handler(schema)
+        return {"anyOf": [*usual.get("anyOf", [usual]), {"const": AUTO, "type": "string"}]}
 
 
 def _as_list(value: Any) -> Any:

@@ -26,7 +26,9 @@ class Node:
     - `literal`, whose `value` may be None, and is in days since 1970 for a date;
     - `cast`, which converts its argument to its `type`;
     - `try`, which gives null where a value in its argument cannot be read;
-    - `percent`, a column of numbers in which 40 stands for 0.4.
+    - `percent`, a column of numbers in which 40 stands for 0.4;
+    - `surface`, a fitted relativity at a latitude and a longitude, whose `value` is a stored
+      `Surface`. Only a fit writes one.
 
     `type` is None until `binding.bind` has settled it. Stored tariffs hold these names.
     """

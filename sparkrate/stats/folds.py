@@ -17,6 +17,10 @@ class Fold(NamedTuple):
         return numbers < self.number if self.forward else numbers != self.number
 
 
+def training_rows(block: Block, fold: Fold) -> Block:
+    return block.take(np.flatnonzero(fold.trains_on(block.codes[FOLD])))
+
+
 def held_out_rows(block: Block, fold: Fold | None) -> Block:
     """The block's rows that are in this fold, or all its rows if the fold is None."""
     return block if fold is None else block.take(np.flatnonzero(block.codes[FOLD] == fold.number))

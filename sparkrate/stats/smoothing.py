@@ -33,7 +33,7 @@ class Penalty:
     term: str
     places: Integers
     differences: Floats | None = None
-    kind: str = "spline"  # or ridge, normal, gamma, laplace_correction
+    kind: str = "spline"  # or ridge, shrinkage, normal, gamma, laplace_correction
 
     @cached_property
     def matrix(self) -> Floats:
@@ -46,7 +46,7 @@ class Penalty:
 
     @property
     def is_estimated(self) -> bool:
-        return self.kind not in ("ridge", "laplace_correction")
+        return self.kind not in ("ridge", "shrinkage", "laplace_correction")
 
     def shifted(self, start: int) -> Penalty:
         return replace(self, places=self.places + start)

@@ -26,6 +26,7 @@ class SpecDraft:
     left_out: dict[str, str]  # the reason, by column
     date_order: str | None  # day_first or month_first, where the text shows it
     guesses: dict[str, str] = field(default_factory=dict)  # the reason, by key
+    is_automatic: bool = False  # whether a search is to find the factors' levels
 
     @staticmethod
     def open(kind: type[Input], entries: dict[str, Any], section: str) -> SpecDraft:

@@ -6,6 +6,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from math import floor, log10
+from typing import Literal
 
 import numpy as np
 
@@ -29,6 +30,15 @@ class Choice:
 
     profile: ColumnProfile
     cuts: list[float] | None = None
+    searched: Literal["bands", "groups"] | None = None  # what a search is to find for it
+    longitude: ColumnProfile | None = None  # for a surface, whose profile is the latitude
+
+    @property
+    def numbers(self) -> list[ColumnProfile]:
+        """Its columns that are read as numbers."""
+        if self.longitude:
+            return [self.profile, self.longitude]
+        return [self.profile] if self.cuts or self.searched == "bands" else []
 
     @property
     def levels(self) -> int:
@@ -83,16 +93,25 @@ def rounded(value: float, slack: float) -> float:
 
 
 def _is_measure(profile: ColumnProfile) -> bool:
-    if not profile.is_number or len(np.unique(profile.known)) <= MOST_NUMBERS_AS_LEVELS:
-        return False
-    has_codes = any(re.match(r"0\d", text) for text in profile.texts)
-    return not has_codes and not (says(profile, _CODE) and profile.is_whole)
+    is_varied = profile.is_number and len(np.unique(profile.known)) > MOST_NUMBERS_AS_LEVELS
+    return is_varied and not is_code(profile)
+
+
+def is_code(profile: ColumnProfile) -> bool:
+    """Whether its numbers name things, and measure nothing."""
+    has_zeros = any(re.match(r"0\d", text) for text in profile.texts)
+    return has_zeros or (says(profile, _CODE) and profile.is_whole)
+
+
+def unreadable_numbers(profile: ColumnProfile) -> str | None:
+    example = profile.unreadable
+    if len(profile.known) > 0.95 * len(profile.codes) and example and not says(profile, _CODE):
+        return f'numbers, but for values such as "{example[:40]}"; correct those'
+    return None
 
 
 def _too_many_levels(choice: Choice) -> str | None:
-    profile, example = choice.profile, choice.profile.unreadable
     if choice.levels <= MOST_LEVELS:
         return None
-    if len(profile.known) > 0.95 * len(profile.codes) and example and not says(profile, _CODE):
-        return f'numbers, but for values such as "{example[:40]}"; correct those'
-    return f"{choice.levels:,} values; group them, or make it a random effect"
+    advice = f"{choice.levels:,} values; give it groups: auto, or run init with --auto"
+    return unreadable_numbers(choice.profile) or advice

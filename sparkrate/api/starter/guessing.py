@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from sparkrate.api.starter import joining
+from sparkrate.api.starter.automatic import choose_automatic_factors
 from sparkrate.api.starter.claim_columns import ClaimPair, guess_amount, guess_claims, type_names
 from sparkrate.api.starter.draft import SpecDraft, quoted
 from sparkrate.api.starter.exclusions import Experience
@@ -38,7 +39,9 @@ class Starter:
     large_loss_cap: float | None = None
 
 
-def guess_spec(source: str, claims: str | None, overrides: Mapping[str, Any]) -> Starter:
+def guess_spec(
+    source: str, claims: str | None, overrides: Mapping[str, Any], *, auto: bool = False
+) -> Starter:
     if others := [key for key in overrides if key.split(".")[0] not in ("policies", "claims")]:
         raise InputError(f"--set {others[0]}: init takes keys of policies and claims only.")
     given = {"policies": {"source": _location(source)}}
@@ -46,6 +49,7 @@ def guess_spec(source: str, claims: str | None, overrides: Mapping[str, Any]) ->
         given["claims"] = {"source": _location(claims)}
     entries, _ = read_entries(given, overrides)
     policies = SpecDraft.open(Policies, entries["policies"], "policies")
+    policies.is_automatic = auto
     joining.give_id(policies)
     if "claims" in entries:
         return _with_claims(policies, SpecDraft.open(ClaimsSpec, entries["claims"], "claims"))
@@ -187,8 +191,13 @@ def _give_claims(policies: SpecDraft, pairs: Sequence[ClaimPair]) -> None:
 
 
 def _give_factors(policies: SpecDraft, experience: Experience, claims: float) -> list[Choice]:
-    factors, reasons = choose_factors(policies.free, experience, claims)
-    policies.take(*(choice.profile for choice in factors if choice.cuts))
+    if policies.is_automatic:
+        factors, reasons = choose_automatic_factors(
+            policies.free, experience, is_complete=policies.is_complete
+        )
+    else:
+        factors, reasons = choose_factors(policies.free, experience, claims)
+    policies.take(*(profile for choice in factors for profile in choice.numbers))
     policies.left_out |= reasons
     return factors
 

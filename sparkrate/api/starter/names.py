@@ -30,6 +30,11 @@ ATTRIBUTE = (
     r"(?<!damage)"
 )
 POLICY = r"\b(id ?)?(pol|policy|police|polis|poliza|contract|contrat|vertrag)"
+LATITUDE = r"\b(lat|latitude|latitud|latitudine|breite|breitengrad|breedtegraad)\b"
+LONGITUDE = (
+    r"\b(lon|lng|longitude|longitud|longitudine|langengrad|laengengrad|lengtegraad)\b"
+    r"|\b(long|lange|laenge)$"
+)
 YEAR = (
     r"(?<!per )(year|\byr|annee|jahr|jaar|\bano|\banno|\brok|exercice|ejercicio|esercizio)\b"
     r"|^(ay|uy|py|uwy|cy|fy|period|quarter)$"

@@ -6,6 +6,7 @@ import os
 import re
 import textwrap
 from collections.abc import Iterator, Mapping, Sequence
+from importlib.util import find_spec
 from math import ceil
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ from sparkrate.api.starter.guessing import Starter, guess_spec
 from sparkrate.errors import InputError, counted
 from sparkrate.portfolio.levels import spell
 from sparkrate.sources.files import is_local
+from sparkrate.spec.section import AUTO
 
 _ORDER = (
     *("source", "columns", "id", "policy", "exposure", "period"),
@@ -45,9 +47,11 @@ def starter_spec(
     claims: str | None = None,
     overrides: Mapping[str, Any] | None = None,
     folder: Path | None = None,
+    *,
+    auto: bool = False,
 ) -> str:
     """Returns the spec as text. If it is to be in a `folder` near the data, paths are relative."""
-    starter = guess_spec(source, claims, overrides or {})
+    starter = guess_spec(source, claims, overrides or {}, auto=auto)
     stem = re.split(r"[/\\:]", source.partition("?")[0].rstrip("/*"))[-1]
     name = _slug(stem if source.startswith("table:") else stem.partition(".")[0]) or "tariff"
     return "\n".join(_lines(starter, name, folder)) + "\n"
@@ -86,18 +90,27 @@ def _lines(starter: Starter, name: str, folder: Path | None) -> Iterator[str]:
         yield f"rejects: {{max_share: {limit}}}" + _marked("just enough to let them pass")
 
     names = _factor_names(starter.factors)
-    yield "\n# A cut starts a band. The base is the level with most exposure, unless you give one."
+    if policies.is_automatic:
+        yield "\n# The fit finds the bands and groups, and drops a factor that tells it nothing."
+        yield "# CHECK: take out any that you may not rate by, such as sex in the EU."
+    else:
+        yield (
+            "\n# A cut starts a band. The base is the level with most exposure, unless you "
+            "give one."
+        )
     yield "factors:" if starter.factors else "factors: {}"
     yield from map(_factor, names, starter.factors)
     if policies.left_out:
         yield "\n# Left out, each as a guess:"
     for column, reason in policies.left_out.items():
         yield "#   " + _on_one_line(f"{column}: {reason}")
-    yield from _models(starter.sections, names)
+    yield from _models(starter.sections, names, is_automatic=policies.is_automatic)
     if cap := starter.large_loss_cap:
         reason = "a few claims are very large; what they cost above this is spread over all"
         yield f"\npremium:\n  large_loss_cap: {_yaml(cap)}{_marked(reason)}"
-    if "frequency" in starter.sections:
+    if policies.is_automatic:
+        yield "\n# To edit what the search has found: sparkrate export SPEC --to plain.yaml"
+    elif "frequency" in starter.sections:
         yield "\n# To go further, add a second model under frequency, such as one with family: zip."
         yield "# Cross-validation then selects the better. For a scale, add bonus_malus: true."
 
@@ -121,7 +134,7 @@ def _source(section: str, draft: SpecDraft, folder: Path | None) -> Iterator[str
 def _factor_names(factors: Sequence[Choice]) -> list[str]:
     names: list[str] = []
     for choice in factors:
-        column = choice.profile.name
+        column = "location" if choice.longitude else choice.profile.name
         name = column if re.fullmatch(r"\w+", column) else _slug(column) or "factor"
         while name.lower() in map(str.lower, names):
             name += "_"
@@ -133,13 +146,17 @@ def _factor(name: str, choice: Choice) -> str:
     column, known = choice.profile.name, choice.profile.known
     keys: dict[str, Any] = {} if name == column else {"column": column}
     reason = counted(choice.levels, "level")
-    if choice.cuts:
-        keys["bands"] = choice.cuts
+    if choice.longitude:
+        keys, reason = {"latitude": column, "longitude": choice.longitude.name}, "from the names"
+    elif choice.searched == "groups":
+        keys["groups"] = AUTO
+    elif choice.cuts or choice.searched:
+        keys["bands"] = choice.cuts or AUTO
         reason = f"numbers from {known.min():,.10g} to {known.max():,.10g}"
     return f"  {_yaml(name)}: {_yaml(keys)}{_marked(reason)}"
 
 
-def _models(sections: Sequence[str], factors: list[str]) -> Iterator[str]:
+def _models(sections: Sequence[str], factors: list[str], *, is_automatic: bool) -> Iterator[str]:
     indent = " " * 12
     terms = textwrap.fill(
         _yaml(factors), 88, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False
@@ -148,6 +165,22 @@ def _models(sections: Sequence[str], factors: list[str]) -> Iterator[str]:
         model, family = _MODELS[section]
         mark = _marked(_ALONE[section]) if len(sections) == 1 else ""
         yield f"\n{section}:{mark}\n  {model}:\n    family: {family}\n    terms: {terms}"
+        if not (is_automatic and factors):
+            continue
+        if len(factors) > 1:
+            yield "    interactions: auto"
+        if section == sections[0]:
+            yield from _challenger(terms)
+
+
+def _challenger(terms: str) -> Iterator[str]:
+    lines = f"trees:\n  learner: boosted_trees\n  terms: {terms}".split("\n")
+    if find_spec("lightgbm"):
+        yield "  # Boosted trees show how much the tariff misses. They never set prices."
+        yield from (f"  {line}" if n < 3 else line for n, line in enumerate(lines))
+    else:
+        yield "  # To see how much the tariff misses, install LightGBM, and add:"
+        yield from (f"  # {line}" for line in lines)
 
 
 def _marked(reason: str) -> str:

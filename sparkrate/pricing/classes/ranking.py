@@ -69,7 +69,7 @@ class Ranking:
 
     def ranking_table(self, cuts: list[float]) -> pa.Table | LargeTable:
         layout = self._layout
-        if layout.ranked_levels and prod(layout.ranked_levels.values()) <= ALL_COMBINATIONS:
+        if layout.can_combine_all and prod(layout.ranked_levels.values()) <= ALL_COMBINATIONS:
             return layout.ranking_table(in_order(self._all_combinations()), 1, cuts)
         if not self._has_many_cells:
             return layout.ranking_table(layout.combinations(in_order(self._few_cells)), 1, cuts)
@@ -164,6 +164,9 @@ class _Layout:
             if name in spec.factors and spec.factors[name].control is not None
         }
         self.ranked_levels = {n: size for n, size in self.levels.items() if n not in controls}
+        # Two bandings of one column, as a search makes, have combinations that no policy can have.
+        has_repeats = any(factor.made_of for factor in factors.values())
+        self.can_combine_all = bool(self.ranked_levels) and not has_repeats
         self.ranked = Packing("ranked", self.ranked_levels)
         self._controls = Packing("control", controls)
 

@@ -11,10 +11,11 @@ import numpy as np
 
 from sparkrate.diagnostics.lift import Ordering, out_of_fold
 from sparkrate.models.model import FittedModel
-from sparkrate.models.selection import COST_POWER, ModelComparison
+from sparkrate.models.selection import ModelComparison
 from sparkrate.portfolio.portfolio import Portfolio
 from sparkrate.portfolio.responses import Costing
 from sparkrate.pricing.premium.loadings import Balance
+from sparkrate.spec.candidates import COST_POWER
 from sparkrate.spec.model import Spec
 from sparkrate.stats.block import Block, Floats
 from sparkrate.stats.families.dispersion import unit_deviance

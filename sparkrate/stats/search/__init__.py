@@ -1,0 +1,1 @@
+"""The arithmetic of the search for bands, groups, pairs and surfaces. It needs no rows."""
