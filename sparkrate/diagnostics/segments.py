@@ -124,7 +124,11 @@ class Segments:
             for segment in _found_in(table, totals, dispersion, threshold)
         ]
         found.sort(key=lambda pair: -pair[0])
-        return [row for _, row in found[:MOST_SEGMENTS]]
+        # Two factors on one column can give the same rows under two names.
+        distinct: dict[str, dict[str, Any]] = {}
+        for _, row in found:
+            distinct.setdefault(f"{row['exposure']:.9g} {row['tariff_expected']:.9g}", row)
+        return list(distinct.values())[:MOST_SEGMENTS]
 
 
 def _found_in(

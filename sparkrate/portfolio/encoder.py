@@ -92,6 +92,7 @@ class Encoding:
             levels[FOLD] = inputs.source.column(fold_column, "the folds")
         drawn_folds = validation.folds if validation and not fold_column else None
 
+        # A bootstrap and the sample for boosted trees both draw by the policy's key.
         resamples = any(own.resamples or own.is_challenger for own in candidates)
         policy = inputs.id_columns if drawn_folds or spec.bonus_malus or resamples else []
         keys = {inputs.key_of(group): inputs.columns_of(group) for group in groups}

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from sparkrate.markup import Grid
+from sparkrate.report.figures import band_in_words
 from sparkrate.tabular import ratio
 
 _STANDARD_ERRORS = 1.96
@@ -17,7 +18,7 @@ def subject_of(challenge: Mapping[str, Any]) -> str:
 
 
 def sentences_of(challenge: Mapping[str, Any]) -> list[str]:
-    sentences = ["The trees do no clearly better than a flat rate, so there is no gain to share."]
+    sentences = ["The trees are not clearly better than a flat rate, so there is no gain to share."]
     if (share := challenge["share_of_gain"]) is not None:
         margin = _STANDARD_ERRORS * challenge["share_std_error"]
         sentences = [
@@ -45,7 +46,7 @@ def segments_grid(challenge: Mapping[str, Any], segments: Sequence[Mapping[str, 
     """A ratio above 1 means that the model expects too little of the segment."""
     weight = "claims" if challenge["section"] == "severity" else "exposure"
     columns = {"where the trees know better": "", weight: ",.0f"}
-    columns |= {"actual / tariff": ".2f", "actual / trees": ".2f", "tariff's miss in s.e.": "+.1f"}
+    columns |= {"actual / tariff": ".2f", "actual / trees": ".2f", "miss in s.e.": "+.1f"}
     rows = [
         (
             _name_of(segment),
@@ -60,7 +61,7 @@ def segments_grid(challenge: Mapping[str, Any], segments: Sequence[Mapping[str, 
 
 
 def _name_of(segment: Mapping[str, Any]) -> str:
-    name = f"{segment['factor']}: {segment['level']}"
+    name = f"{segment['factor']}: {band_in_words(segment['level'])}"
     if not isinstance(segment["other_factor"], str):
         return name
-    return f"{name} and {segment['other_factor']}: {segment['other_level']}"
+    return f"{name} and {segment['other_factor']}: {band_in_words(segment['other_level'])}"

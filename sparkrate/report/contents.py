@@ -9,7 +9,16 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 
 from sparkrate.report.report_data import ReportData
-from sparkrate.report.sections import comparison, data, models, premiums, risks, tariff, terms
+from sparkrate.report.sections import (
+    challenger,
+    comparison,
+    data,
+    models,
+    premiums,
+    risks,
+    tariff,
+    terms,
+)
 from sparkrate.report.sections.elements import Element
 
 Section = Callable[[ReportData], Iterable[Element]]
@@ -25,6 +34,7 @@ MAIN: dict[str, Section] = {
 APPENDIX: dict[str, Section] = {
     "Data": data.reconciliation,
     "Choice of models": comparison.candidates,
+    "The tariff against boosted trees": challenger.against_trees,
     "Rating factors": terms.factors,
     "Validation": models.validation,
     "Residuals": models.residuals,

@@ -185,6 +185,8 @@ def comparisons_of(summary: Mapping[str, Any], model: str) -> list[TargetCompari
 
 
 def family_label(candidate: Mapping[str, Any]) -> str:
+    if candidate.get("learner") == "boosted_trees":
+        return "boosted trees"
     return "-".join([candidate["family"], *candidate["random_kinds"]])
 
 
