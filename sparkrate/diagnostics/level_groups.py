@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from sparkrate.portfolio.levels import MISSING, Factor
+from sparkrate.portfolio.levels import MISSING, Factor, band_labels
 from sparkrate.stats.block import Floats
 
 MOST_GROUPS = 30
@@ -25,7 +25,7 @@ def level_groups(
     if factor.cuts is not None or factor.ordered:
         in_order = [code for code, level in enumerate(levels) if level != MISSING]
         runs = _runs(in_order, claims, least)
-        groups = {_span(levels[run[0]], levels[run[-1]]): run for run in runs}
+        groups = dict(zip(_run_labels(factor, runs), runs, strict=True))
         if MISSING in levels:
             groups[MISSING] = [levels.index(MISSING)]
         return groups
@@ -35,7 +35,7 @@ def level_groups(
     ]
     runs = _runs(small, claims, least)
     for number, run in enumerate(runs, 1):
-        place = f", {number} of {len(runs)}" if len(runs) > 1 else ""
+        place = f", group {number}" if len(runs) > 1 else ""
         groups[levels[run[0]] if len(run) == 1 else f"({len(run):,} small levels{place})"] = run
     return groups
 
@@ -54,5 +54,10 @@ def _runs(codes: list[int], claims: Floats, least: float) -> list[list[int]]:
     return runs
 
 
-def _span(first: str, last: str) -> str:
-    return first if first == last else f"{first} … {last}"
+def _run_labels(factor: Factor, runs: list[list[int]]) -> list[str]:
+    """Joined bands are named as one band."""
+    levels, cuts = factor.levels, list(factor.cuts or ())
+    if len(runs) > 1 and cuts and list(levels[: len(cuts) + 1]) == list(band_labels(cuts)):
+        return list(band_labels([cuts[run[0] - 1] for run in runs[1:]]))
+    ends = ((levels[run[0]], levels[run[-1]]) for run in runs)
+    return [first if first == last else f"{first} to {last}" for first, last in ends]

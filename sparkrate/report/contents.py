@@ -10,12 +10,14 @@ from collections.abc import Callable, Iterable
 
 from sparkrate.report.report_data import ReportData
 from sparkrate.report.sections import (
+    caps,
     challenger,
     comparison,
     data,
     models,
     premiums,
     risks,
+    stability,
     tariff,
     terms,
 )
@@ -28,6 +30,7 @@ MAIN: dict[str, Section] = {
     "The tariff": tariff.tariff,
     "The premium": premiums.premium,
     "The change in premiums": premiums.impact,
+    "Caps on renewals": caps.caps,
 }
 
 # The evidence, for an actuary. The warnings come before these, and the run's record after them.
@@ -36,6 +39,7 @@ APPENDIX: dict[str, Section] = {
     "Choice of models": comparison.candidates,
     "The tariff against boosted trees": challenger.against_trees,
     "Rating factors": terms.factors,
+    "Stability over the years": stability.stability,
     "Validation": models.validation,
     "Residuals": models.residuals,
     "Risk classes": risks.classes,

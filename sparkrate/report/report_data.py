@@ -27,6 +27,8 @@ _REMEDIES = {
     **dict.fromkeys(
         ("impact_changes", "impact_segments", "double_lift"), "Set premium.current or current_run."
     ),
+    "impact_caps": "Set premium.max_change, with caps that hold some renewal.",
+    "relativities_by_year": "It needs adequacy on, a selected model, and claims in several years.",
     "prediction_intervals": "Add prediction to the spec.",
     "prediction_regions": "Add prediction to the spec, with the method power_normal.",
 }

@@ -64,6 +64,8 @@ def test_a_planted_change_is_found_and_nothing_else(shifted):
     tests = table(fit, "stability").set_index(["model", "factor"])
     assert list(tests.index[tests.flagged]) == [("count", "zone")]
     assert 5 < tests.levels["count", "age"] <= 10
+    ages = table(fit, "relativities_by_year").query("factor == 'age'").level
+    assert ages.str.fullmatch(r"(<|>=) \d+|\[\d+, \d+\)").all()
     rows = table(fit, "relativities_by_year").query("model == 'count' and factor == 'zone'")
     by_year = rows.pivot_table("relativity", "year", "level")
     assert list(by_year.b / by_year.a) == pytest.approx([1.5, 1.5, 2.25, 1.5], rel=0.15)

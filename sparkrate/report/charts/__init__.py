@@ -8,7 +8,7 @@ from typing import Any
 
 from sparkrate.errors import InputError, listed, suggest
 from sparkrate.report.canvas import WIDE, Canvas, Chart, styled
-from sparkrate.report.charts import factors, premiums, risks, validation
+from sparkrate.report.charts import factors, premiums, risks, validation, years
 from sparkrate.report.report_data import Fit, ReportData
 
 _DRAWINGS: tuple[Callable[..., None], ...] = (
@@ -18,6 +18,7 @@ _DRAWINGS: tuple[Callable[..., None], ...] = (
     *(risks.risk_classes, risks.random_effects, risks.bonus_malus),
     *(premiums.premium, premiums.impact, premiums.loss_ratios, premiums.double_lift),
     *(premiums.prediction_intervals, premiums.prediction_regions),
+    *(years.relativities_by_year, years.caps),
 )
 CHARTS = {drawing.__name__: drawing for drawing in _DRAWINGS}
 

@@ -52,6 +52,8 @@ def premium(report_data: ReportData) -> Iterator[Element]:
     if len(cohorts := report_data.table("cohorts")):
         columns = {"cohort": "year|.0f", "exposure": ",.0f", "claim_count": "claims|,.0f"}
         columns |= {"claim_amount": "cost|,.0f", "frequency": ".4f", "severity": ",.0f"}
+        columns |= {"ultimate_claim_count": "ultimate claims|,.0f"}
+        columns |= {"ultimate_claim_amount": "ultimate cost|,.0f"}
         yield grids.picked(
             "Experience by year, as paid", records(cohorts.sort_values("cohort")), columns
         )
