@@ -25,12 +25,7 @@ def sentences_of(challenge: Mapping[str, Any]) -> list[str]:
             f"The tariff has {share:z.0%} of the trees' gain in deviance over a flat rate "
             f"(95% interval {share - margin:z.0%} to {share + margin:z.0%})."
         ]
-        if share + margin < 1:
-            sentences.append("The trees predict better.")
-        elif share - margin > 1:
-            sentences.append("The tariff predicts better.")
-        else:
-            sentences.append("Neither clearly predicts better.")
+        sentences.append(verdict_of(challenge))
         if not challenge["segments"]:
             sentences.append("In no one segment do the trees clearly know better.")
     if challenge["sampled_rows"] < challenge["rows"]:
@@ -40,6 +35,16 @@ def sentences_of(challenge: Mapping[str, Any]) -> list[str]:
             "Every held-out row was measured."
         )
     return sentences
+
+
+def verdict_of(challenge: Mapping[str, Any]) -> str:
+    """For trees that have a gain to share."""
+    share, margin = challenge["share_of_gain"], _STANDARD_ERRORS * challenge["share_std_error"]
+    if share + margin < 1:
+        return "The trees predict better."
+    if share - margin > 1:
+        return "The tariff predicts better."
+    return "Neither clearly predicts better."
 
 
 def segments_grid(challenge: Mapping[str, Any], segments: Sequence[Mapping[str, Any]]) -> Grid:

@@ -32,6 +32,11 @@ class Importance:
     lowest: tuple[str, float]  # a level, and its change
     highest: tuple[str, float]
 
+    @property
+    def is_mixed(self) -> bool:
+        """Whether it raises some policies' prices and lowers others', with little net effect."""
+        return self.highest[1] - self.lowest[1] < self.typical / 2
+
 
 def priced_figure(tariff: Tariff) -> str:
     """The column of `scores` that stands for the price."""

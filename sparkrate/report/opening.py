@@ -9,6 +9,7 @@ from typing import Any
 from sparkrate.errors import counted
 from sparkrate.markup import shortened
 from sparkrate.pricing.premium.impact import ALL
+from sparkrate.report.challenger import verdict_of
 from sparkrate.report.figures import band_in_words, figure
 from sparkrate.report.importance import Importance, importances, priced_figure
 from sparkrate.report.model_comparison import comparisons_of
@@ -151,11 +152,18 @@ def _change(report_data: ReportData) -> str:
     far_more = bands["share"][bands["lower"] >= _LARGE_CHANGE].sum()
     far_less = bands["share"][bands["upper"] <= -_LARGE_CHANGE].sum()
     held = sum(cap["rows"] for cap in impact.get("caps", [])) / impact["rows"]
-    return (
-        f"{more:.0%} of the policy records pay more and {less:.0%} pay less. The premium rises by "
-        f"{_LARGE_CHANGE:.0%} or more for {far_more:.0%} of them, and falls by over "
-        f"{_LARGE_CHANGE:.0%} for {far_less:.0%}."
-    ) + (f" Caps hold {held:.0%} back from the full change." if held else "")
+    sentences = [
+        f"Of the policy records, {_part(more)} pay more and {_part(less)} pay less.",
+        f"The premium rises by {_LARGE_CHANGE:.0%} or more for {_part(far_more)} of them, and "
+        f"falls by over {_LARGE_CHANGE:.0%} for {_part(far_less)}.",
+    ]
+    if held:
+        sentences.append(f"Caps hold {_part(held)} back from the full change.")
+    return " ".join(sentences)
+
+
+def _part(share: float) -> str:
+    return "none" if not share else "under 1%" if share < 0.01 else f"{share:.0%}"
 
 
 def _segments(report_data: ReportData) -> list[Segment]:
@@ -200,5 +208,5 @@ def _against_trees(challenge: Mapping[str, Any]) -> str:
         return f"{trees} do not clearly predict the {target} better than a flat rate does."
     return (
         f"{trees} predict the {target} better than a flat rate does. The tariff achieves "
-        f"{share:z.0%} of that improvement."
+        f"{share:z.0%} of that improvement. {verdict_of(challenge)}"
     )

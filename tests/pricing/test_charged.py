@@ -99,7 +99,7 @@ def test_the_report_shows_the_tariff_that_is_charged(tmp_path):
     spec = plain_spec({"fixed": {"region": {"south": 1.375}}}, frequency={"count": count})
     run = sparkrate.fit(spec | {"output": tmp_path}, policies=crossed())
     page = run.report(tmp_path / "report.html").read_text()
-    assert "1.3750" in page[page.index("rates that score charges") :]
+    assert "1.3750" in page[page.index("</span> The tariff</h2>") :]
 
 
 def with_history():

@@ -98,9 +98,7 @@ def test_the_first_page_has_the_premium_and_who_bears_the_change(known, data, ch
     assert dict(page.build_up) == pytest.approx({"Cost of claims": cost, "Profit": cost / 4})
     shown = [figure for figure, _ in page.figures[:3]]
     assert shown == [f"{cost / 0.8:,.2f}", f"{cost / 0.8 / TODAY - 1:+.1%}", "80.0%"]
-    assert page.change.startswith(
-        f"{(charged.premium > 1.005 * TODAY).mean():.0%} of the policy records"
-    )
+    assert f"{(charged.premium > 1.005 * TODAY).mean():.0%} pay more" in page.change
     youngest = charged.premium[charged.age == 20].mean() / TODAY - 1
     assert page.segments[0] == opening.Segment("fine: under 25", 0.25, pytest.approx(youngest))
     assert not any(segment.name.startswith("coarse") for segment in page.segments)

@@ -100,7 +100,7 @@ def _introduction(
     report_data: ReportData, tables: RatingTables, columns: _Columns
 ) -> Iterator[str]:
     pricing = report_data.fit.tariff.pricing
-    yield "These are the rates that score charges and export writes, rounded for reading."
+    yield "These are the tariff's rates, rounded for reading. Its export has them in full."
     if tables.relativities:
         yield "A policy's rate is the base times its relativity in each table."
     else:
@@ -225,8 +225,9 @@ def _steps(tables: RatingTables) -> Iterator[Element]:
     ]
     if rows:
         if any(rate.name == "gross_premium" for rate in tables.recipe.products):
-            yield "Here gross_premium is the charged rate, from the tables above."
-        yield Grid("", {"step": "", "value or formula": "", "meaning": ""}, rows, most=100)
+            yield "In these steps, gross_premium is the charged rate from the tables above."
+        columns = {"step": "", "value or formula": "", "meaning": ""}
+        yield Folded("The steps, as formulas", Grid("", columns, rows, most=100))
     for note in tables.recipe.notes:
         yield "The trend to the rating period is in the rates." if note.startswith(COHORT) else note
 
