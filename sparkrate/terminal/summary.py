@@ -32,6 +32,7 @@ def print_run(run: StoredRun) -> None:
     print_reconciliation(page, Reconciliation.from_json(summary["ledger"]))
     if record["kind"] == "fit":
         _models(page, comparisons_of(summary, record["model"]))
+        _challenges(page, summary.get("challenger", []))
         if summary["classes"]:
             _classes(page, summary["classes"], summary["class_method"])
             if basis := grids.class_basis_sentence(summary):
