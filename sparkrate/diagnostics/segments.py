@@ -85,8 +85,11 @@ class Segments:
 
     @staticmethod
     def of(factors: Sequence[Factor], exposure: Mapping[str, Floats]) -> Segments:
+        """Factors on one column would repeat each other, so only the finest of them is tried."""
+        finest = {own.column: own.name for own in sorted(factors, key=len) if len(own) > 1}
+        tried = [own for own in factors if finest.get(own.column) == own.name]
         alone, paired = (
-            [Axis.of(own, exposure[own.name], most) for own in factors if len(own) > 1]
+            [Axis.of(own, exposure[own.name], most) for own in tried]
             for most in (_MOST_LEVELS, _MOST_PAIRED_LEVELS)
         )
         return Segments([*combinations(alone, 1), *combinations(paired, 2)])
@@ -124,11 +127,7 @@ class Segments:
             for segment in _found_in(table, totals, dispersion, threshold)
         ]
         found.sort(key=lambda pair: -pair[0])
-        # Two factors on one column can give the same rows under two names.
-        distinct: dict[str, dict[str, Any]] = {}
-        for _, row in found:
-            distinct.setdefault(f"{row['exposure']:.9g} {row['tariff_expected']:.9g}", row)
-        return list(distinct.values())[:MOST_SEGMENTS]
+        return [row for _, row in found[:MOST_SEGMENTS]]
 
 
 def _found_in(

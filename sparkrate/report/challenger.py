@@ -69,4 +69,4 @@ def _name_of(segment: Mapping[str, Any]) -> str:
     name = f"{segment['factor']}: {band_in_words(segment['level'])}"
     if not isinstance(segment["other_factor"], str):
         return name
-    return f"{name} and {segment['other_factor']}: {band_in_words(segment['other_level'])}"
+    return f"{name}; {segment['other_factor']}: {band_in_words(segment['other_level'])}"

@@ -136,5 +136,5 @@ def test_the_summary_the_tables_and_the_report_say_it(data, tmp_path, command):
     for text in (" ".join(summary.split()), (tmp_path / "report.html").read_text()):
         assert "gain in deviance over a flat rate" in text
         assert "of the 20,000 rows" in text
-        assert "zone: b and fuel: petrol" in text
-    assert "petrol" in command("show", spec, "--table", "challenger_segments")[1]
+        assert "zone: b; fuel: petrol" in text
+    assert "petrol" in command("show", spec, "challenger_segments")[1]
