@@ -10,7 +10,7 @@ from importlib.metadata import version
 
 import psutil
 
-from benchmarks import catalogue, commands, engine, scoring, storage, studies, two_files
+from benchmarks import catalogue, commands, engine, monitoring, scoring, storage, studies, two_files
 from benchmarks.accuracy import accuracy
 from benchmarks.harness import ROWS, verdicts
 
@@ -20,6 +20,7 @@ JOBS = (
     *(two_files.two_files, two_files.two_files_on_spark, two_files.two_files_in_catalog),
     *(scoring.scoring, scoring.dataframe_scoring, scoring.untidy_scoring),
     *(commands.commands, commands.wide_fit, commands.belgium, commands.demo),
+    *(monitoring.monitoring, monitoring.monitoring_flags),
     *(storage.object_store, storage.catalog),
     *(engine.scale, two_files.two_files_at_scale),
     *(catalogue.families, catalogue.random_effects, studies.bias, studies.hidden_factors),

@@ -1,5 +1,5 @@
-# A nightly score and a monthly refit, on serverless compute. docs/operations.md says how to
-# deploy them. This bundle has not run on a workspace.
+# A nightly score, and a monthly monitoring run and refit, on serverless compute.
+# docs/operations.md says how to deploy them. This bundle has not run on a workspace.
 bundle:
   name: sparkrate
 
@@ -61,6 +61,32 @@ resources:
             package_name: sparkrate
             entry_point: sparkrate
             parameters: [prune, "${var.spec}", --keep, "30", --days, "400"]
+
+    monitor:
+      name: sparkrate monthly monitoring
+      schedule:
+        quartz_cron_expression: 0 0 4 1 * ?
+        timezone_id: ${var.time_zone}
+      max_concurrent_runs: 1
+      timeout_seconds: 14400
+      email_notifications:
+        on_failure: # which includes claims that are past monitoring.max_deviation
+          - ${var.notify}
+      environments:
+        - environment_key: default
+          spec:
+            environment_version: "4"
+            dependencies:
+              - ../dist/*.whl
+      tasks:
+        - task_key: monitor
+          environment_key: default
+          max_retries: 1
+          python_wheel_task:
+            package_name: sparkrate
+            entry_point: sparkrate
+            # The spec's monitoring.where chooses the later rows. For another source, add --policies.
+            parameters: [monitor, "${var.spec}", --run, promoted, --run-id, "monitor-{{job.run_id}}"]
 
     refit:
       name: sparkrate monthly refit

@@ -8,7 +8,7 @@
 set -euo pipefail
 
 if [[ $# -lt 2 || ! -f $1 ]]; then
-  echo "Usage: $0 ENVIRONMENT.tar.gz [spark-submit options] jobs/fit.py|jobs/score.py SPEC ..." >&2
+  echo "Usage: $0 ENVIRONMENT.tar.gz [spark-submit options] jobs/{fit,score,monitor}.py SPEC ..." >&2
   exit 2
 fi
 archive=$1

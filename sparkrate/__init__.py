@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from sparkrate.api.fitting import fit
     from sparkrate.api.lookups import open_run
     from sparkrate.api.managing import list_runs, promote, prune, rollback
+    from sparkrate.api.monitoring import monitor
     from sparkrate.api.run import Run
     from sparkrate.api.scales import bonus_malus
     from sparkrate.api.scoring import score
@@ -30,6 +31,7 @@ __all__ = [
     "fit",
     "fit_model",
     "list_runs",
+    "monitor",
     "open_run",
     "promote",
     "prune",
@@ -48,6 +50,7 @@ _HOMES = {
     "fit": "api.fitting",
     "fit_model": "api.single_model",
     "list_runs": "api.managing",
+    "monitor": "api.monitoring",
     "open_run": "api.lookups",
     "promote": "api.managing",
     "prune": "api.managing",

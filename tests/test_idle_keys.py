@@ -134,6 +134,7 @@ CAN_BE_IDLE = {
     "Drift.max_unseen_share": ("scoring.drift.max_unseen_share", 0.1, NO_TERMS, {}),
     "Drift.max_frequency_change": ("scoring.drift.max_frequency_change", 0.1, NO_COUNTS, {}),
     "Drift.max_premium_change": ("scoring.drift.max_premium_change", 0.1, NO_SIZES, {}),
+    "Monitoring.premium": ("monitoring.premium", "years", NO_SIZES, {}),
     "Engine.cache": ("engine.cache", False, {"engine.mode": "driver"}, {}),
     "Engine.scratch": ("engine.scratch", "work", {"engine.mode": "driver"}, {}),
 }
@@ -141,7 +142,7 @@ CAN_BE_IDLE = {
 # These act in every spec that accepts them; where they could not, the spec is refused.
 ALWAYS_ACT = {
     "Spec": "name output policies claims rejects frequency severity burning_cost cross_validation "
-    "adequacy bonus_malus credibility premium prediction scoring engine",
+    "adequacy bonus_malus credibility premium prediction scoring monitoring engine",
     "Output": "path schema views",
     "Location": "path table",
     "Input": "source where",
@@ -170,6 +171,7 @@ ALWAYS_ACT = {
     "Expenses": "per_policy per_claim share",
     "Prediction": "level methods",
     "Scoring": "where zero_prices drift",
+    "Monitoring": "where period significance max_deviation",
     "Engine": "mode",
 }
 

@@ -19,6 +19,7 @@ from sparkrate.diagnostics.years import compare_years, has_years
 from sparkrate.errors import InputError, counted
 from sparkrate.models.missing_amounts import with_modelled_amounts
 from sparkrate.models.selection import ModelComparison, fit_candidates
+from sparkrate.monitoring.fitted import SUMMARY_KEY, for_monitoring
 from sparkrate.portfolio.development import developed, undeveloped
 from sparkrate.portfolio.inputs import Inputs
 from sparkrate.portfolio.portfolio import Portfolio
@@ -281,6 +282,7 @@ class _Work:
             **self.summary,
             "metric": comparison.metrics[comparison.selected.candidate.target],
             "candidates": candidates_of(comparison),
+            SUMMARY_KEY: for_monitoring(self.inputs.spec, tariff, portfolio),
             "mix": mix_of(tariff, portfolio),
             "means": means_of(tariff, portfolio, self.tables.get("premium_steps")),
             **{

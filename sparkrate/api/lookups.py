@@ -13,7 +13,7 @@ def open_run(
     spec: SpecSource,
     run_id: str | None = None,
     *,
-    kind: Literal["fit", "score"] = "fit",
+    kind: Literal["fit", "score", "monitor"] = "fit",
     overrides: Mapping[str, Any] | None = None,
 ) -> Run:
     """The spec's latest run of this kind, or the one with `run_id`, which may be "promoted"."""

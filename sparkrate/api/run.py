@@ -1,4 +1,4 @@
-"""`Run`: a published fit or score, as users see it."""
+"""`Run`: a published fit, score or monitoring run, as users see it."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 class Run:
-    """A published fit or score."""
+    """A published fit, score or monitoring run."""
 
     def __init__(self, stored: StoredRun) -> None:
         self._stored = stored
@@ -26,7 +26,7 @@ class Run:
 
     @property
     def kind(self) -> str:
-        """Either "fit" or "score"."""
+        """One of "fit", "score" and "monitor"."""
         return str(self._stored.record["kind"])
 
     @property
@@ -43,7 +43,7 @@ class Run:
 
     @property
     def tariff(self) -> Tariff:
-        """The tariff that this run fitted, or that it scored with."""
+        """The tariff that this run fitted, or that it scored with or monitored."""
         return self._stored.tariff
 
     def chart(
@@ -51,11 +51,16 @@ class Run:
     ) -> Figure:
         """One of the report's charts, such as "relativities" or "lift", as a Matplotlib figure."""
         from sparkrate.report.charts import chart_of
+        from sparkrate.report.monitoring.charts import monitoring_chart
+        from sparkrate.report.report_data import ReportData
 
+        if self.kind == "monitor":
+            data = ReportData(self._stored)
+            return monitoring_chart(data, name, factor=factor, model=model, **options)
         return chart_of(self._stored, name, factor=factor, model=model, **options)
 
     def report(self, to: str | os.PathLike[str]) -> Path:
-        """Writes the pricing report, as one HTML file that needs no network."""
+        """Writes the run's report, as one HTML file that needs no network."""
         from sparkrate.report.document import write_report
 
         return write_report(self._stored, self._stored.record, to)

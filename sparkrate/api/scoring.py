@@ -57,7 +57,7 @@ def score(
         writer = RunWriter(tables, loaded, "score", publish_as)
         reader = Reader.open(loaded.policies, "policies", policies, loaded.engine.mode)
         with writer.stages("Loading the tariff"):
-            fitted = _fit_to_score_with(tables, loaded.name, run_id)
+            fitted = fit_to_score_with(tables, loaded.name, run_id)
             fitted.tariff  # noqa: B018
         tables.prepare()
         writer.tariff_run_id = fitted.record["run_id"]
@@ -78,12 +78,12 @@ def _selection(spec: Spec, reader: Reader, *, is_own: bool) -> Selection:
     return Selection.of(reader, spec)
 
 
-def _fit_to_score_with(tables: Tables, name: str, run_id: str | None) -> StoredRun:
+def fit_to_score_with(tables: Tables, name: str, run_id: str | None) -> StoredRun:
     runs = published(tables)
     if not run_id:
         run_id = (promoted(tables, name) or [latest_id(tables, runs, name, "fit")])[-1]
     found = find_run(tables, name, "fit", run_id)
-    if found.record["kind"] == "score":  # so score as that run did
+    if found.record["kind"] != "fit":  # so take the tariff that this run used
         return find_run(tables, name, "fit", found.record["tariff_run_id"])
     return found
 
@@ -100,7 +100,7 @@ def _score(
     tariff = fitted.tariff.under(spec.scoring)
     label, unseen_levels = reader.source.label, spec.scoring.unseen_levels
     baseline = Baseline.of(
-        _fitted_mix(fitted, workspace), spec.scoring.drift, fitted.record["run_id"]
+        fitted_mix(fitted, workspace), spec.scoring.drift, fitted.record["run_id"]
     )
     ids, scorer = id_columns(reader, spec.policies), Scorer.of(tariff, reader, unseen_levels)
     # A rate is per year, so quotes that have no exposure yet can be scored all the same.
@@ -149,7 +149,7 @@ def _score(
     )
 
 
-def _fitted_mix(fit: StoredRun, workspace: Workspace) -> Mix:
+def fitted_mix(fit: StoredRun, workspace: Workspace) -> Mix:
     """A fit of format 1 did not store it. Its `cells` start with the spec's factors, in order."""
     record, levels = fit.record, fit.summary.get("mix")
     means = fit.summary.get("means") or {

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 import sparkrate
-from sparkrate.cli import preparing, running, scales, setup, viewing
+from sparkrate.cli import monitoring, preparing, running, scales, setup, viewing
 from sparkrate.cli.reporting import report_failure
 from sparkrate.compute.session import running_a_command
 
@@ -19,7 +19,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for group in (preparing, running, viewing, scales, setup):
+for group in (preparing, running, monitoring, viewing, scales, setup):
     app.add_typer(group.commands)
 
 

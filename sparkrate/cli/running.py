@@ -131,7 +131,7 @@ def rollback(spec: SpecPath, reason: Reason = "", settings: Settings = None) -> 
 def prune(
     spec: SpecPath,
     keep: Annotated[
-        int | None, typer.Option(metavar="N", help="Keep the latest N fits and N scores.")
+        int | None, typer.Option(metavar="N", help="Keep the latest N runs of each kind.")
     ] = None,
     days: Annotated[
         float | None, typer.Option(metavar="N", help="Keep the runs of the last N days.")

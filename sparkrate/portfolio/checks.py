@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -29,6 +29,9 @@ from sparkrate.sources.source import SourceColumn
 from sparkrate.spec.sources import Rejects
 from sparkrate.stats.block import Block, Floats, Integers, code_type
 
+# From rows to further reasons to reject them, and to whatever it worked out on the way.
+Rater = Callable[[Rows], tuple[dict[str, Flags], Any]]
+
 
 @dataclass(frozen=True)
 class CheckedRows:
@@ -38,6 +41,7 @@ class CheckedRows:
     exposure: Floats
     claims: RowClaims
     is_used: Flags
+    rated: Any = None  # what `RowChecks.rate` made of the rows
 
     @cached_property
     def used(self) -> Integers | None:
@@ -74,6 +78,7 @@ class RowChecks:
     placed_without: Sequence[SourceColumn] = ()
     selection: Selection = EVERY_ROW
     ids: Sequence[SourceColumn] = ()  # all that name a policy or a group of policies
+    rate: Rater | None = None
 
     def __call__(self, rows: Rows) -> CheckedRows:
         rows = self.selected(rows)
@@ -81,6 +86,8 @@ class RowChecks:
         rules = row_rules(exposure, claims.count)
         for own in claims.by_type:  # one type's -1 must not cancel another's claim
             rules = {why: rules[why] | on for why, on in row_rules(exposure, own.count).items()}
+        further, rated = self.rate(rows) if self.rate else ({}, None)
+        rules |= further
         is_used = np.ones(len(rows), bool)
         is_used[(reasons := Reasons.of(rules)).rows] = False
         figures = read = Figures(exposure, claims.count, claims.amount)
@@ -104,7 +111,7 @@ class RowChecks:
             rows.remark(Reasons.of({FILLED_EXPOSURE: is_filled}, is_used), figures)
         rows.findings.exposure_shape = ExposureShape.of(exposure, is_used, claims.count)
         rows.check_ids("policies", self.ids, None if waits is None else ~waits)
-        return CheckedRows(rows, exposure, claims, is_used)
+        return CheckedRows(rows, exposure, claims, is_used, rated)
 
     def selected(self, rows: Rows) -> Rows:
         """The rows that the spec does not leave out. The others are counted."""

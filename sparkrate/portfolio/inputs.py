@@ -10,7 +10,7 @@ from typing import Any, Generic, TypeVar
 from sparkrate.compute.dataset import Dataset, LocalDataset, Workspace
 from sparkrate.compute.large_table import LargeTable
 from sparkrate.errors import InputError, counted
-from sparkrate.portfolio.checks import RowChecks
+from sparkrate.portfolio.checks import Rater, RowChecks
 from sparkrate.portfolio.claims import ClaimColumns, ClaimsLayout, ClaimTypeColumns
 from sparkrate.portfolio.covers import Covers
 from sparkrate.portfolio.exclusion import Where
@@ -95,10 +95,11 @@ class Inputs:
     @property
     def warnings(self) -> list[str]:
         spec = self.spec
-        # The columns that only a score reads.
+        # The columns that only a score or a monitoring run reads.
         later = [spec.year_column or "year"] if spec.bonus_malus else []
-        if spec.scoring.where:
-            later += [column.value for column in parsed(spec.scoring.where).columns()]
+        later += filter(None, [spec.monitoring.period, spec.monitoring.premium])
+        for where in filter(None, [spec.scoring.where, spec.monitoring.where]):
+            later += [column.value for column in parsed(where).columns()]
         unused = [
             f'{definition.key}: nothing in the spec uses "{definition.name}", so it has no effect. '
             "Name it under a key such as factors, or remove it."
@@ -108,11 +109,18 @@ class Inputs:
         return [*(warning for reader in self.readers for warning in reader.warnings), *unused]
 
     def scan(
-        self, wanted: Wanted, consume: Consumer[T], workspace: Workspace, *, places: bool = False
+        self,
+        wanted: Wanted,
+        consume: Consumer[T],
+        workspace: Workspace,
+        *,
+        places: bool = False,
+        rate: Rater | None = None,
     ) -> PolicyScan[T]:
         """`wanted` are the columns that the consumer reads.
 
-        With `places`, each row without an id knows its place in the source.
+        With `places`, each row without an id knows its place in the source. `rate` may reject
+        further rows, and hands its result on to the consumer.
         """
         if places and not self.id_columns:
             self.reader.count(workspace)
@@ -127,6 +135,7 @@ class Inputs:
             placed_without=placed_without,
             selection=self.selection,
             ids=ids,
+            rate=rate,
         )
         if isinstance(self.claims, ClaimsFile):
             matched = self.claims.scan(wanted, checks_with, consume, workspace)

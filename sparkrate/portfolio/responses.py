@@ -60,12 +60,14 @@ class Costing:
             own = self.own_claims(block.claims)
             row, paid = block.claims["row"][own], block.claims["amount"][own]
             count = block.claims["count"][own] if "count" in block.claims else np.ones(len(row))
-        most = None if self.cap is None else self.cap * np.maximum(count, 1)
-        modelled, is_known = np.clip(paid, 0, most), np.ones(len(row), bool)
+        modelled, is_known = self.capped(paid, count), np.ones(len(row), bool)
         if (stand_in := (block.claims or block.values).get(STAND_IN)) is not None:
             is_known = np.isnan(stand_in[own])
             modelled = np.where(is_known, modelled, stand_in[own])
         return Claims(row, count, paid, modelled, is_known)
+
+    def capped(self, paid: Floats, count: Floats) -> Floats:
+        return np.clip(paid, 0, None if self.cap is None else self.cap * np.maximum(count, 1))
 
     def own_claims(self, single: Mapping[str, Any]) -> Any:
         """Picks those of this type from a block's single claims."""

@@ -11,6 +11,7 @@ from sparkrate.portfolio.reconciliation import Reconciliation
 from sparkrate.price_warnings import parted
 from sparkrate.report import grids
 from sparkrate.report.model_comparison import comparisons_of, parted_by_rivals, unopposed_grid
+from sparkrate.report.monitoring.grids import notebook_elements
 
 _MOST_WARNINGS = 10
 
@@ -29,6 +30,8 @@ def run_html(record: Mapping[str, Any], summary: Mapping[str, Any]) -> str:
         elements.append(unopposed_grid(unopposed, "Models that had no rival"))
     if steps := summary.get("premium_steps"):
         elements.append(replace(grids.premium_grid(steps), caption="Mean premium per year"))
+    if monitoring := summary.get("monitoring"):
+        elements += notebook_elements(monitoring)
     on_prices, others = parted(record["warnings"], summary)
     return for_notebook(
         f"{record['name']}: {record['kind']} {record['run_id']}",

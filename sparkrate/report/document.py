@@ -10,6 +10,7 @@ from typing import Any
 from sparkrate.errors import InputError
 from sparkrate.price_warnings import parted
 from sparkrate.report.contents import APPENDIX, MAIN, OF_A_SCORE, Section
+from sparkrate.report.monitoring.document import monitoring_page
 from sparkrate.report.opening import opening
 from sparkrate.report.rendering import arranged, render
 from sparkrate.report.report_data import Fit, ReportData
@@ -22,7 +23,8 @@ def write_report(fit: Fit, record: Mapping[str, Any], to: str | os.PathLike[str]
     path = local_path(to)
     if path.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"The report is one HTML file, so name it like report.html, not {path}.")
-    return save(path, page(ReportData(fit), record).encode())
+    write = monitoring_page if record["kind"] == "monitor" else page
+    return save(path, write(ReportData(fit), record).encode())
 
 
 def page(report_data: ReportData, record: Mapping[str, Any]) -> str:

@@ -189,3 +189,5 @@ def _scoring(spec: Spec) -> Iterator[Idle]:
         yield ["scoring.drift.max_frequency_change"], "there is no model under frequency"
     if not spec.routes:
         yield ["scoring.drift.max_premium_change"], "the models give no premium"
+    if not (spec.severity or spec.burning_cost):
+        yield ["monitoring.premium"], "there is no model under severity or burning_cost"

@@ -20,6 +20,7 @@ from sparkrate.spec.candidates import (
 )
 from sparkrate.spec.experience import BonusMalus, Credibility
 from sparkrate.spec.factors import FactorSpec
+from sparkrate.spec.monitoring import Monitoring
 from sparkrate.spec.operations import Engine, Output, Scoring
 from sparkrate.spec.prediction import Prediction
 from sparkrate.spec.premium import COHORT, Premium
@@ -58,6 +59,7 @@ class Spec(Section):
     premium: Annotated[Premium, _OR_EMPTY] = Premium()
     prediction: Annotated[Prediction | None, Switch] = None
     scoring: Scoring = Scoring()
+    monitoring: Monitoring = Monitoring()
     engine: Engine = Engine()
 
     @field_validator("premium")

@@ -74,7 +74,7 @@ def _old(runs: Sequence[Record], keep: int | None, before: datetime | None) -> l
         return []
     return [
         run["run_id"]
-        for kind in ("fit", "score")
+        for kind in ("fit", "score", "monitor")
         for run in [other for other in runs if other["kind"] == kind][keep or 1 :]
         if before is None or run["finished_at"] < before
     ]

@@ -45,7 +45,8 @@ def _query(tables: Tables, name: str) -> str:
         )
     latest = (
         "SELECT name, kind, max_by(run_id, finished_at) AS run_id "
-        f"FROM {tables.in_sql('runs')} WHERE kind IN ('fit', 'score') GROUP BY name, kind"
+        f"FROM {tables.in_sql('runs')} WHERE kind IN ('fit', 'score', 'monitor') "
+        "GROUP BY name, kind"
     )
     whose = "" if name == "runs" else "latest.name AS spec_name, latest.kind AS run_kind, "
     return f"SELECT {whose}t.* FROM {table} t JOIN ({latest}) latest ON t.run_id = latest.run_id"

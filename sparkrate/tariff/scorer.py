@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import TYPE_CHECKING, Any
@@ -19,6 +19,7 @@ from sparkrate.sources.arrays import as_text
 from sparkrate.sources.batch import Wanted
 from sparkrate.spec.premium import COHORT
 from sparkrate.stats.block import Floats, Integers, number_key
+from sparkrate.stats.linear_model import LinearModel
 from sparkrate.tariff.coding import CodedRows, FactorColumns
 from sparkrate.tariff.doubtful_prices import (
     ZERO_PRICE,
@@ -70,6 +71,7 @@ class RatedRows:
     scores: Scores  # a priori, and of no meaning for a row that has a reason
     reasons: Reasons
     terms: PolicyTerms
+    mean_of: Callable[[LinearModel], Floats]  # has the means of the tariff's models at hand
 
 
 @dataclass(frozen=True)
@@ -136,7 +138,7 @@ class Scorer:
         rules[NO_FINITE_PRICE] = ~np.logical_and.reduce(are_finite)
         if tariff.zero_prices == "reject":
             rules[ZERO_PRICE] = has_zero_price(scores)
-        return RatedRows(coded, scores, Reasons.of(rules), terms)
+        return RatedRows(coded, scores, Reasons.of(rules), terms, mean_of)
 
     def doubtful_prices(self, rows: Rows, rated: RatedRows) -> DoubtfulPrices:
         """Among the rows that were scored."""

@@ -47,7 +47,7 @@ def print_runs(runs: Sequence[Mapping[str, Any]], limit: int) -> None:
             *(run[key] for key in ("run_id", "kind", "status")),
             f"{run['finished_at'] or run['started_at']:%Y-%m-%d %H:%M}",
             run["model"],
-            run["tariff_run_id"] if run["kind"] == "score" else None,
+            None if run["kind"] == "fit" else run["tariff_run_id"],
             run["rows_used"],
             run["rows_rejected"],
         )

@@ -18,6 +18,7 @@ from sparkrate.report.model_comparison import (
     unopposed_grid,
 )
 from sparkrate.store.runs import StoredRun
+from sparkrate.terminal.monitoring import print_monitoring
 from sparkrate.terminal.operations import print_drift
 from sparkrate.terminal.page import Page
 from sparkrate.terminal.scales import show_scales
@@ -42,6 +43,8 @@ def print_run(run: StoredRun) -> None:
         _credibility(page, summary.get("credibility"))
         _premium(page, summary)
         _prediction(page, summary.get("prediction"))
+    elif record["kind"] == "monitor":
+        print_monitoring(page, record, summary["monitoring"])
     else:
         page.heading("Scores", f"  by model {record['model']} of run {record['tariff_run_id']}")
         rows = counted(record["rows_used"], "row")

@@ -17,7 +17,7 @@ JOBS = yaml.safe_load((ROOT / "jobs" / "databricks.yml").read_text())["resources
 TASKS = {task["task_key"]: task for job in JOBS.values() for task in job["tasks"]}
 
 
-@pytest.mark.parametrize("name", ["score", "prune", "fit"])
+@pytest.mark.parametrize("name", ["score", "prune", "monitor", "fit"])
 def test_each_task_is_a_command_of_the_wheel(name):
     task = TASKS[name]["python_wheel_task"]
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]

@@ -59,3 +59,11 @@ def test_the_papers(execute, tmp_path, monkeypatch):
         base = names["sizes"].iloc[0]
         for model in ("gamma", "quantile"):
             assert base[f"{model}, ours"] == pytest.approx(base[f"{model}, paper"], rel=0.02)
+
+
+def test_monitoring(execute, tmp_path, monkeypatch):
+    """On the stand-in, whose claims do not change over the years."""
+    monkeypatch.setenv("SPARKRATE_DATA", str(tmp_path))
+    names = execute("monitoring")
+    assert "Claims agree with the tariff" in names["run"]._repr_html_()
+    assert "Against the other tariff" in (names["folder"] / "monitoring.html").read_text()

@@ -1,0 +1,1 @@
+"""Sets later claims against what a stored tariff expects of their policies."""
