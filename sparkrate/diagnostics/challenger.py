@@ -97,7 +97,8 @@ def _compared(
     of_block = partial(
         _totals, by_fold=by_fold, segments=segments, power=power, unit=portfolio.mean_claim
     )
-    deviances, products, (squared_misses, variance), tables = portfolio.blocks.sum(of_block)
+    of_folds, products, (squared_misses, variance), tables = portfolio.blocks.sum(of_block)
+    deviances = sum(of_folds.values())
 
     # The rows' gains over the flat rate: the tariff's, and the challenger's.
     gains = deviances[0] - deviances[1:]
@@ -111,7 +112,10 @@ def _compared(
         return {**figures, "share_of_gain": None, "share_std_error": None}, []
     share = float(gains[0] / gains[1])
     contrast = np.array([1, -share])  # the delta method, for a ratio of two sums
-    error = float(np.sqrt(max(contrast @ products @ contrast, 0)) / gains[1])
+    # Rows measure the noise well, but only the folds show that each fit has its own luck.
+    spread = np.array([contrast @ (own[0] - own[1:]) for own in of_folds.values()])
+    across_folds = spread @ spread * len(spread) / max(len(spread) - 1, 1)
+    error = float(np.sqrt(max(contrast @ products @ contrast, across_folds)) / gains[1])
     found = segments.better_known(tables, squared_misses / variance)
     return {**figures, "share_of_gain": share, "share_std_error": error}, found
 
@@ -138,31 +142,26 @@ def _totals(
 ) -> list[Any]:
     """Sums over the held-out rows, which can be added for all blocks.
 
-    They are the three rivals' deviances; the products of the two gains over the flat rate; the
-    tariff's squared misses and its variance function; and the segments' tables.
+    They are the three rivals' deviances by fold; the products of the two gains over the flat
+    rate; the tariff's squared misses and its variance function; and the segments' tables.
     """
 
-    def of_rows(rows: Block, rivals: _Rivals) -> list[Any]:
+    def of_fold(chunk: Block, fold: Fold) -> list[Any]:
+        rows = held_out_rows(chunk, fold)
         rows = rows.take(np.flatnonzero(rows.values["exposure"] > 0))
         weight, actual = weights_and_totals(rows, unit)
-        means = rivals.predict(rows) if len(rows) else np.empty((3, 0))
+        means = by_fold[fold].predict(rows) if len(rows) else np.empty((3, 0))
         deviances = weight * _unit_deviance(actual / weight, means, power)
         gains = deviances[0] - deviances[1:]
         expected, variance = weight * means[1:], weight * means[1] ** power
         squared = (actual - expected[0]) ** 2
         tables = segments.tabulate(rows, np.array([weight, actual, *expected, variance, squared]))
-        return [deviances.sum(axis=1), gains @ gains.T, [squared.sum(), variance.sum()], tables]
+        misses = [squared.sum(), variance.sum()]
+        return [{fold: deviances.sum(axis=1)}, gains @ gains.T, misses, tables]
 
     # Large enough that each fold's part of a chunk outweighs the calls for every pair of factors.
     chunks = list(block.chunks(4 * CHUNK_ROWS)) or [block]
-    return reduce(
-        add,
-        (
-            of_rows(held_out_rows(chunk, fold), rivals)
-            for chunk in chunks
-            for fold, rivals in by_fold.items()
-        ),
-    )
+    return reduce(add, (of_fold(chunk, fold) for chunk in chunks for fold in by_fold))
 
 
 def _unit_deviance(observed: Floats, means: Floats, power: float) -> Floats:
