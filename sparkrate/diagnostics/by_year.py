@@ -82,6 +82,7 @@ def year_totals(
 ) -> YearTotals | None:
     """`of_year` are the factors that stand for the year. None without two years to compare."""
     factors = portfolio.factors
+    of_year = {name for name, own in factors.items() if name in of_year or own.made_of in of_year}
     held = [name for name in model.rates.factors if name in of_year]
     rates = model.rates.holding(
         {name: _base(factors[name]) for name in held if name not in model.candidate.fixed}

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sparkrate.errors import InputError
 from sparkrate.portfolio.cohorts import years_of_rows
 from sparkrate.portfolio.date_text import years_of
 from sparkrate.portfolio.inputs import Inputs
@@ -37,7 +38,11 @@ class YearColumn:
             return None
         # Only a score needs a scale's year, so a fit's source may lack it.
         named = spec.year_column if inputs.reader.scope.has(spec.year_column or "") else None
-        if (year := Year.of(inputs.reader, spec.policies, named)) is None:
+        try:
+            year = Year.of(inputs.reader, spec.policies, named)
+        except InputError:  # such as two columns named year, which the spec need not settle
+            return None
+        if year is None:
             return None
         if year.period is not None:
             return YearColumn(year.period.start, not (period and period.year))

@@ -159,3 +159,12 @@ def test_a_last_year_without_any_claim():
     data = book(3000, times=lambda own: own.year < 2024)
     (warning,) = about_years(fitted(data))
     assert "of 2024 is 100% below" in warning
+
+
+def test_a_year_that_cannot_be_read_does_not_stop_a_fit():
+    data = book(2000)
+    for policies in (
+        data.assign(year="FY" + data.year.astype(str)),
+        data.assign(Year=1, YEAR=2).drop(columns="year"),
+    ):
+        assert "stability" not in fitted(policies, ["zone"], severity={}).tables
