@@ -119,6 +119,7 @@ class Canvas:
             return self.levels(labels)
         places = np.arange(len(labels))
         self.axes.set_xticks(places, list(map("\n".join, lines)), parse_math=False, size=7.5)
+        self._bottom += 0.1
         self.axes.set_xlim(-0.6, len(labels) - 0.4)
         return places
 

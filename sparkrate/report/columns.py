@@ -2,31 +2,34 @@
 
 from __future__ import annotations
 
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from sparkrate.portfolio.levels import Factor, band_of, level_key
+from sparkrate.portfolio.levels import NUMBER, Factor, band_of, level_key
 from sparkrate.report.figures import band_in_words, factor_values
 from sparkrate.report.report_data import ReportData
 from sparkrate.stats.block import Floats, Integers, code_type
+
+_PLACES = 200
 
 
 @dataclass(frozen=True)
 class Column:
     """A column's values, as the code in each of its factors. Arrays have the shape (values,)."""
 
-    name: str  # that of its factor, if it has only one
+    name: str  # the spec's for its factor, or the column's own if the spec has several
     finest: Factor
     codes: Mapping[str, Integers]
     shares: Floats
+    is_map: bool  # then its values are places, which have no names
 
     def drawn(self, count: int) -> Integers:
         """The places of so many values, spread evenly over the exposure."""
-        places = np.searchsorted(self.shares.cumsum(), (np.arange(count) + 0.5) / count)
-        return np.minimum(places, len(self.shares) - 1)
+        return _spread(self.shares, count)
 
     def label(self, place: int) -> str:
         factor = self.finest
@@ -40,44 +43,71 @@ class Column:
 def columns_of(factors: Iterable[Factor], report_data: ReportData) -> list[Column]:
     by_column = defaultdict(list)
     for factor in factors:
-        by_column[factor.column].append(factor)
-    return [
-        _column(name if len(own) > 1 else own[0].name, own, report_data)
-        for name, own in by_column.items()
-    ]
+        by_column[report_data.column_of(factor.name)].append(factor)
+    return [_column(name, own, report_data) for name, own in by_column.items()]
 
 
 def _column(name: str, factors: Sequence[Factor], report_data: ReportData) -> Column:
-    finest = max(factors, key=len)
     shares = {factor.name: report_data.shares(factor.name) for factor in factors}
-    if all(factor.cuts is not None or factor.values is not None for factor in factors):
-        # All are in the column's order, so the cumulative exposure says which bands overlap.
-        ends = {n: own.cumsum().round(9) for n, own in shares.items()}
-        edges = np.unique(np.concatenate([[0.0], *ends.values()]))
-        middles, weights = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
-        codes = {n: np.searchsorted(own, middles).clip(max=len(own) - 1) for n, own in ends.items()}
+    named = [own for own in factors if own.cuts is None and own.values is None]
+    finest, is_map = max(named or factors, key=len), factors[0].name in report_data.surfaces
+    if is_map:
+        codes, weights = _places(shares)
+    elif named:
+        codes, weights = _named_values(factors, finest, shares[finest.name])
     else:
-        finest = max((own for own in factors if own.cuts is None and own.values is None), key=len)
-        weights = shares[finest.name]
-        codes = {factor.name: _codes_in(factor, finest) for factor in factors}
+        codes, weights = _overlaps(shares)
     typed = {own.name: codes[own.name].astype(code_type(len(own))) for own in factors}
-    return Column(name, finest, typed, weights / weights.sum())
+    origins = {report_data.origin(factor.name) for factor in factors}
+    title = origins.pop() if len(origins) == 1 else name
+    return Column(title, finest, typed, weights / weights.sum(), is_map)
 
 
-def _codes_in(factor: Factor, finest: Factor) -> Integers:
-    """For each level of `finest`, the code in `factor` of a value that the level holds."""
-    if factor is finest:
-        return np.arange(len(finest))
-    held = {code: value for value, code in (finest.members or {}).items()}
+def _overlaps(shares: Mapping[str, Floats]) -> tuple[dict[str, Integers], Floats]:
+    """Bands are in the column's order, so the cumulative exposure says which of them overlap."""
+    ends = {name: own.cumsum().round(9) for name, own in shares.items()}
+    edges = np.unique(np.concatenate([[0.0], *ends.values()]))
+    middles = (edges[1:] + edges[:-1]) / 2
+    codes = {n: np.searchsorted(own, middles).clip(max=len(own) - 1) for n, own in ends.items()}
+    return codes, np.diff(edges)
+
+
+def _places(shares: Mapping[str, Floats]) -> tuple[dict[str, Integers], Floats]:
+    """Each model has its own surface. How they overlap is not stored, so each is drawn alone."""
+    random = np.random.default_rng(0)
+    codes = {name: random.permutation(_spread(own, _PLACES)) for name, own in shares.items()}
+    return codes, np.ones(_PLACES)
+
+
+def _named_values(
+    factors: Sequence[Factor], finest: Factor, shares: Floats
+) -> tuple[dict[str, Integers], Floats]:
+    """The values in one level of `finest` get equal parts of its exposure."""
+    if len(factors) == 1:
+        return {finest.name: np.arange(len(finest))}, shares
+    members = finest.members or {}
+    grouped = set(members.values())
+    values = {
+        level_key(own): n for n, own in enumerate(finest.levels) if n not in grouped
+    } | members
+    codes = {factor.name: _codes_in(factor, values) for factor in factors}
+    own = codes[finest.name] = np.array(list(values.values()))
+    return codes, shares[own] / np.bincount(own)[own]
+
+
+def _codes_in(factor: Factor, values: Iterable[str]) -> Integers:
     known = {level_key(level): code for code, level in enumerate(factor.levels)}
     known |= factor.members or {}
-    values = (held.get(code, level_key(level)) for code, level in enumerate(finest.levels))
-    return np.array([known.get(value, _code_of_number(factor, value)) for value in values])
+    return np.array([known[own] if own in known else _unlisted(factor, own) for own in values])
 
 
-def _code_of_number(factor: Factor, text: str) -> int:
-    try:
-        label = band_of(float(text), factor.cuts) if factor.cuts else None
-    except ValueError:
-        label = None
-    return factor.levels.index(label) if label in factor.levels else factor.base
+def _unlisted(factor: Factor, value: str) -> int:
+    if factor.cuts and re.match(NUMBER, value):
+        label = band_of(float(value), factor.cuts)
+        return factor.levels.index(label) if label in factor.levels else factor.base
+    return factor.base if factor.others is None else factor.others
+
+
+def _spread(shares: Floats, count: int) -> Integers:
+    places = np.searchsorted(shares.cumsum(), (np.arange(count) + 0.5) / count)
+    return np.minimum(places, len(shares) - 1)

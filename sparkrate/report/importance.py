@@ -18,7 +18,8 @@ from sparkrate.stats.block import Block, Floats, Integers
 from sparkrate.tariff.tariff import Tariff
 
 # The share of the exposure that is left out at either end of a column's range of prices.
-ENDS = 0.01
+_ENDS = 0.01
+SAFEST, RISKIEST = "safest places", "riskiest places"
 _POLICIES = 256
 _MOST_VALUES = 600
 
@@ -70,12 +71,12 @@ def _importance(column: Column, policies: Mapping[str, Integers], tariff: Tariff
     changes = prices.mean(axis=1) / mean - 1
     order = np.argsort(changes, kind="stable")
 
-    def end(ranked: Integers) -> tuple[str, float]:
-        first = ranked[np.searchsorted(shares[ranked].cumsum(), ENDS)]
-        return column.label(places[first]), float(changes[first])
+    def end(ranked: Integers, on_map: str) -> tuple[str, float]:
+        first = ranked[np.searchsorted(shares[ranked].cumsum(), _ENDS)]
+        return on_map if column.is_map else column.label(places[first]), float(changes[first])
 
     typical = (shares @ np.abs(prices - averages)).mean() / mean
-    return Importance(column.name, float(typical), end(order), end(order[::-1]))
+    return Importance(column.name, float(typical), end(order, SAFEST), end(order[::-1], RISKIEST))
 
 
 def _prices(tariff: Tariff, codes: dict[str, Integers]) -> Floats:

@@ -90,6 +90,8 @@ class TargetComparison:
         if not self.rivals:
             if len(self.candidates) == 1:
                 return "It was the only candidate."
+            if all(other["converged"] and self.gap(other) is not None for other in self.candidates):
+                return "It was the only candidate that can set prices."
             return "No other candidate that can set prices could be compared with it."
         rival = self.rivals[0]
         gap, size = self.gap(rival) or 0.0, self.size_of_gap(rival)

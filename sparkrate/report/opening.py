@@ -8,10 +8,11 @@ from typing import Any
 
 from sparkrate.errors import counted
 from sparkrate.markup import shortened
+from sparkrate.portfolio.levels import Factor
 from sparkrate.pricing.premium.impact import ALL
 from sparkrate.report.challenger import verdict_of
 from sparkrate.report.figures import band_in_words, figure
-from sparkrate.report.importance import Importance, importances, priced_figure
+from sparkrate.report.importance import RISKIEST, SAFEST, Importance, importances, priced_figure
 from sparkrate.report.model_comparison import comparisons_of
 from sparkrate.report.report_data import ReportData
 from sparkrate.spec.premium import COHORT
@@ -178,9 +179,20 @@ def _segments(report_data: ReportData) -> list[Segment]:
         own = rows[sign * (rows["change"] - whole["change"]) >= 0.0005]
         own = own.sort_values("change", ascending=sign < 0).drop_duplicates("column")
         for row in own.head(MOST_SEGMENTS).itertuples():
-            name = f"{shortened(row.factor, 18)}: {shortened(band_in_words(row.level), 20)}"
+            level = band_in_words(row.level)
+            if row.factor in report_data.surfaces:
+                level = _on_the_map(row.position, report_data.factors[row.factor])
+            name = f"{shortened(report_data.origin(row.factor), 18)}: {shortened(level, 20)}"
             found.append(Segment(name, row.exposure / whole["exposure"], row.change))
     return sorted(found, key=lambda segment: -segment.change)
+
+
+def _on_the_map(code: int, factor: Factor) -> str:
+    """A surface's levels are bands of its own relativity."""
+    last = len(factor.cuts or ())
+    if code > last:
+        return "no coordinates"
+    return {0: SAFEST, last: RISKIEST}.get(code, f"zone {code + 1} of {last + 1}")
 
 
 def _findings(report_data: ReportData, record: Mapping[str, Any]) -> Iterator[str]:

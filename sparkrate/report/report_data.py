@@ -67,15 +67,27 @@ class ReportData:
         """The factors of the selected models, by name."""
         return {factor.name: factor for factor in self.fit.tariff.all_factors}
 
+    @cached_property
+    def surfaces(self) -> set[str]:
+        """The factors whose column is a relativity that was fitted over latitude and longitude."""
+        columns = {own.name for own in self.fit.tariff.derived if own.tree.op == "surface"}
+        return {name for name, factor in self.factors.items() if factor.column in columns}
+
+    def origin(self, name: str) -> str:
+        """The spec's name for a factor, of which a search may have made several."""
+        return (name in self.factors and self.factors[name].made_of) or name
+
     def column_of(self, name: str) -> str:
-        """The column that a factor reads. A factor that is not in the tariff stands for itself."""
-        return self.factors[name].column if name in self.factors else name
+        """The column that a factor reads. A surface, or one not in the tariff, goes by its name."""
+        is_plain = name in self.factors and name not in self.surfaces
+        return self.factors[name].column if is_plain else self.origin(name)
 
     def finest(self, names: Collection[str]) -> list[str]:
-        """Of these factors, the one with the most levels for each column."""
-        by_size = sorted(names, key=lambda name: len(self.factors.get(name, ())))
-        kept = {self.column_of(name): name for name in by_size}.values()
-        return [name for name in names if name in kept]
+        """Of these factors, the first with the most levels for each column."""
+        kept: dict[str, str] = {}
+        for name in sorted(names, key=lambda name: -len(self.factors.get(name, ()))):
+            kept.setdefault(self.column_of(name), name)
+        return [name for name in names if name in kept.values()]
 
     def shares(self, name: str) -> Floats:
         """The share of the exposure in each level of a factor, of shape (levels,)."""

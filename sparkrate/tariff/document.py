@@ -21,6 +21,7 @@ _FACTOR_KEYS = (
     *("name", "column", "levels", "base", "cuts", "members"),
     *("values", "span", "log", "splines", "ordered"),
 )
+_OPTIONAL_FACTOR_KEYS = ("others", "made_of")
 _PLAIN_KEYS = ("held", "class_cuts", "credibility", "large_loss_cap", "deductible")
 _OPTIONAL_KEYS = ("out_of_range", "zero_prices")
 
@@ -31,7 +32,7 @@ def as_document(tariff: Tariff) -> str:
         "package_version": __version__,
         "name": tariff.name,
         "model": tariff.model,
-        "factors": [{key: getattr(f, key) for key in _FACTOR_KEYS} for f in tariff.all_factors],
+        "factors": list(map(_factor_as_json, tariff.all_factors)),
         "components": [component.as_json() for component in tariff.components],
         "own_effects": [effect.as_json() for effect in tariff.own_effects],
         "pricing": tariff.pricing and tariff.pricing.as_json(),
@@ -94,6 +95,11 @@ def _models_of_format_1(stored: Mapping[str, Any]) -> dict[str, Any]:
     effects = [OwnEffect(model, own["group"], [own["column"]], depth=None)] if own else []
     component = Component(model, Target("frequency"), LinearModel.from_json(stored["rates"]))
     return {"components": [component], "class_cuts": stored["class_cuts"], "own_effects": effects}
+
+
+def _factor_as_json(factor: Factor) -> dict[str, Any]:
+    given = (key for key in _OPTIONAL_FACTOR_KEYS if getattr(factor, key) is not None)
+    return {key: getattr(factor, key) for key in (*_FACTOR_KEYS, *given)}
 
 
 def _with_tuples(stored: Mapping[str, Any]) -> dict[str, Any]:

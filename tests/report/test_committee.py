@@ -4,6 +4,7 @@ import html
 import re
 from dataclasses import replace
 from itertools import product
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -11,12 +12,15 @@ import pytest
 
 import sparkrate
 from sparkrate.api.run import stored_run
+from sparkrate.portfolio.levels import Factor
 from sparkrate.report import figures, opening, rendering
+from sparkrate.report.columns import columns_of
 from sparkrate.report.importance import Importance, importances
 from sparkrate.report.model_comparison import TargetComparison
 from sparkrate.report.report_data import ReportData
 from sparkrate.report.sections import risks, tariff
 from sparkrate.report.shaded import Tiles
+from sparkrate.tariff.tariff import Tariff
 from tests.report.browser import needs_browser, printed_pages
 
 ZONES = {"north": 1, "south": 3}
@@ -218,3 +222,19 @@ def test_the_fullest_first_page_prints_on_one_page(known, data, tmp_path, findin
     )
     (tmp_path / "first.html").write_text(whole[: whole.index("<nav")])
     assert printed_pages(tmp_path / "first.html") == 1
+
+
+def test_two_groupings_of_one_column_change_together():
+    makes = ("audi", "bmw", "fiat", "kia")
+    fine = Factor("make", "brand", ("german", "fiat", "kia"), 0, members={"audi": 0, "bmw": 0})
+    members = dict(zip(makes, (0, 1, 1, 0), strict=True))
+    coarse = Factor("make_2", "brand", ("a", "b"), 0, members=members, made_of="make")
+    mix = {"make": {"german": 6, "fiat": 3, "kia": 1}, "make_2": {"a": 4, "b": 6}}
+    tariff = Tariff.from_json(Tariff("t", "m", [fine, coarse], []).to_json())
+    report_data = ReportData(SimpleNamespace(summary={"mix": mix}, tariff=tariff))
+    (column,) = columns_of([fine, coarse], report_data)
+    pairs = zip(column.codes["make"], column.codes["make_2"], strict=True)
+    assert column.name == "make"
+    assert dict(zip(pairs, column.shares, strict=True)) == pytest.approx(
+        {(0, 0): 0.3, (0, 1): 0.3, (1, 1): 0.3, (2, 0): 0.1}
+    )

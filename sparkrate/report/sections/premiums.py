@@ -75,12 +75,11 @@ def impact(report_data: ReportData) -> Iterator[Element]:
     rows = report_data.table("impact_segments")
     rows = rows[rows["factor"] != ALL]
     moved = ((rows["change"] - whole["change"]).abs() * rows["exposure"]).groupby(rows["factor"])
-    by_column: dict[str, str] = {}
-    for factor in moved.sum().sort_values(ascending=False).index:
-        by_column.setdefault(report_data.column_of(factor), factor)
-    for factor in list(by_column.values())[:MOST_SEGMENT_CHARTS]:
+    finest = report_data.finest(list(dict.fromkeys(rows["factor"])))
+    for factor in moved.sum()[finest].nlargest(MOST_SEGMENT_CHARTS).index:
         caption = "The more even the loss ratios, the less one level subsidises another."
         yield from picture(report_data, "loss_ratios", caption, factor=factor)
+    rows = rows[rows["factor"].isin(finest)]
     rows = rows[rows["exposure"] >= 0.01 * whole["exposure"]].sort_values("change")
     rows = rows if len(rows) <= 10 else rows.iloc[[*range(5), *range(-5, 0)]]
     columns = {"factor": "", "level": "", "exposure": ",.0f", "change": "+z.1%"}

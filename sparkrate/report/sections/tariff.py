@@ -79,9 +79,12 @@ def tariff(report_data: ReportData) -> Iterator[Element]:
     notes = make_legible(rates, columns.sums)
     yield " ".join([*_introduction(report_data, tables, columns), *notes])
     yield _base_rates(tables, columns)
-    one_way = [own for own in rates if len(own.factors) == 1 and not own.is_flat]
+    single = [own for own in rates if len(own.factors) == 1]
+    maps = [own for own in single if _is_smooth_map(report_data, own)]
+    one_way = [own for own in single if not (own.is_flat or _is_smooth_map(report_data, own))]
     yield from under(Heading("Relativities"), list(_one_way_tables(report_data, one_way, columns)))
-    if flat := [own.title for own in rates if len(own.factors) == 1 and own.is_flat]:
+    yield from (_map_sentence(report_data, table, columns) for table in maps)
+    if flat := [own.title for own in single if own.is_flat]:
         yield f"These have a relativity of 1 throughout, and so no table: {', '.join(flat)}."
     yield from _groups(tables)
     two_ways = [
@@ -163,7 +166,7 @@ def _one_way(report_data: ReportData, table: RateTable, columns: _Columns) -> It
         if shares is not None:
             titles.append("exposure")
             for place, (_, cells) in zip(places, rows, strict=True):
-                cells.insert(0, Cell(f"{shares[place]:.1%}" if shares[place] >= 5e-4 else "<0.1%"))
+                cells.insert(0, Cell(_share(shares[place])))
         return Shaded(caption, [*titles, *map(columns.title, names)], rows)
 
     title, names = shortened(factor.name, 60), list(shown)
@@ -180,13 +183,31 @@ def _one_way(report_data: ReportData, table: RateTable, columns: _Columns) -> It
         yield listing(f"{title}: the highest and the lowest", ends, own)
 
 
+def _is_smooth_map(report_data: ReportData, table: RateTable) -> bool:
+    (factor,) = table.factors
+    return factor.name in report_data.surfaces and factor.values is not None
+
+
+def _map_sentence(report_data: ReportData, table: RateTable, columns: _Columns) -> str:
+    """Its table would only list relativities against themselves."""
+    shown = columns.shown(table)
+    entries = next(iter(shown.values()))
+    models = " and ".join(
+        columns.title(name) for name in table.entries if name not in columns.charged
+    )
+    return (
+        f"For the {models}, {report_data.origin(table.title)} is a smooth map. Each place has its "
+        f"own relativity, between {entries.min():.2f} and {entries.max():.2f}."
+    )
+
+
 def _grids(report_data: ReportData, table: RateTable, columns: _Columns) -> Iterator[Shaded]:
     """A grid for what is charged, and for what was modelled unless that reads the same."""
     shown = columns.shown(table)
     if charged := {name: shown[name] for name in columns.charged if name in shown}:
         beside = {_MODELLED: shown[_MODELLED]} if _MODELLED in shown else shown
         shown = charged | {n: own for n, own in beside.items() if _differs(own, charged)}
-    names = [factor.name for factor in table.factors]
+    names = [report_data.origin(factor.name) for factor in table.factors]
     shares = [
         report_data.shares(factor.name) if factor.values is None else np.ones(len(labels))
         for factor, labels in zip(table.factors, table.labels, strict=True)
@@ -194,7 +215,9 @@ def _grids(report_data: ReportData, table: RateTable, columns: _Columns) -> Iter
     for name, entries in shown.items():
         title = "charged as modelled" if charged and len(shown) == 1 else columns.title(name)
         cells = np.vectorize(partial(relativity, is_sum=name in columns.sums), [object])(entries)
-        yield two_way(f"{shortened(table.title, 80)}: {title}", names, table.labels, shares, cells)
+        yield two_way(
+            f"{shortened(' by '.join(names), 80)}: {title}", names, table.labels, shares, cells
+        )
 
 
 def _differs(entries: Floats, others: Mapping[str, Floats]) -> bool:
@@ -206,6 +229,7 @@ def _groups(tables: RatingTables) -> Iterator[Element]:
         (name, level, len(values), ", ".join(values))
         for name, axis in tables.axes.items()
         for level, values in axis.members().items()
+        if values != [level.lower()]
     ]
     if rows:
         columns = {"factor": "", "level": "", "values": ",d", "which": ""}
@@ -224,12 +248,18 @@ def _steps(tables: RatingTables) -> Iterator[Element]:
         for step in tables.recipe.steps
     ]
     if rows:
+        words = "These steps are worked out in their order."
         if any(rate.name == "gross_premium" for rate in tables.recipe.products):
-            yield "In these steps, gross_premium is the charged rate from the tables above."
+            words += " They start from the charged rate, which they call gross_premium."
+        yield words
         columns = {"step": "", "value or formula": "", "meaning": ""}
         yield Folded("The steps, as formulas", Grid("", columns, rows, most=100))
     for note in tables.recipe.notes:
         yield "The trend to the rating period is in the rates." if note.startswith(COHORT) else note
+
+
+def _share(share: float) -> str:
+    return f"{share:.1%}" if share >= 0.0005 else "<0.1%" if share else "none"
 
 
 def _amount(value: float) -> str:
