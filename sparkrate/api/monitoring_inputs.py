@@ -167,9 +167,10 @@ def _column_splits(
     elif years.year is None and (found := inputs.source.find("year")) and found.kind == "text":
         splits[PERIOD] = ColumnSplit(found, PERIOD_GROUPS, missing)  # as it is in any CSV file
     for name, factor in spec.factors.items():
-        if not (name in rated or factor.is_numeric or name in spec.random_groups):
+        has_levels = not (factor.is_numeric or factor.has_auto_bands or factor.coordinates)
+        if has_levels and name not in rated and name not in spec.random_groups:
             splits[name] = ColumnSplit(
-                inputs.column_of(name), 64, missing, factor.bands, factor.groups
+                inputs.column_of(name), 64, missing, factor.cuts, factor.named_groups, factor.others
             )
     return splits
 

@@ -7,7 +7,6 @@ together, and each figure is over that of one common base.
 from __future__ import annotations
 
 import re
-from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from functools import cache
 from typing import Any, NamedTuple
@@ -15,12 +14,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sparkrate.monitoring.names import COUNT
+from sparkrate.portfolio.derived import needs_of
 from sparkrate.portfolio.levels import MISSING, NUMBER, Factor, band_labels, spell
+from sparkrate.portfolio.numeric import codes_of
 from sparkrate.sources.source import name_key
 from sparkrate.stats.block import Block, Floats, code_type, number_key
 from sparkrate.stats.families.base import NUMPY
 from sparkrate.tabular import WHOLE, numbers, texts
-from sparkrate.tariff.coding import CodedRows
+from sparkrate.tariff.coding import CodedRows, LevelIndex
 from sparkrate.tariff.premium import modelled_costs
 from sparkrate.tariff.tariff import Tariff
 
@@ -46,7 +47,10 @@ def relativity_rows(
     for factor in (*tariff.factors, *against.factors):
         by_column.setdefault(name_key(factor.column), []).append(factor)
     for column, factors in by_column.items():
-        values = _values_of(factors)
+        ways = {_way_to(own, column) for own in (tariff, against) if _rates_by(own, column)}
+        if len(ways) > 1:  # such as two surfaces: a value of one means nothing in the other
+            continue
+        name, values = factors[0].made_of or factors[0].name, _values_of(factors)
         codes = [_codes(factor, values) for factor in factors]
         # The first factor's base if both tariffs know it, or else any value that both know.
         is_common = np.all([own >= 0 for own in codes], axis=0)
@@ -58,8 +62,17 @@ def relativity_rows(
                 figures = np.array([own, other, own / other - 1])
             figures[~np.isfinite(figures)] = np.nan
             for place, (value, row) in enumerate(zip(values, figures.T.tolist(), strict=True)):
-                cells = (measure, factors[0].name, value.label, place, *row)
+                cells = (measure, name, value.label, place, *row)
                 yield dict(zip(RELATIVITIES, cells, strict=True))
+
+
+def _rates_by(tariff: Tariff, column: str) -> bool:
+    return any(name_key(factor.column) == column for factor in tariff.factors)
+
+
+def _way_to(tariff: Tariff, column: str) -> tuple[str, ...]:
+    """How the tariff works a column out, if it does."""
+    return tuple(str(own.tree.as_json()) for own in needs_of(tariff.derived, [column])[0])
 
 
 def _values_of(factors: Sequence[Factor]) -> list[_Value]:
@@ -94,17 +107,13 @@ def _number_in(label: str) -> float:
 
 def _codes(factor: Factor, values: Sequence[_Value]) -> Any:
     """-1 for a value that the factor has no level for."""
-    known = {level.lower(): code for code, level in enumerate(factor.levels)}
-    known |= factor.members or {}
-    bands = band_labels(factor.cuts) if factor.cuts else []
-
-    def code(value: _Value) -> int:
-        if factor.cuts is None or np.isnan(value.number):
-            return known.get(value.label.lower(), -1)
-        band = bisect_right(factor.cuts, value.number)
-        return band if factor.values is not None else known.get(bands[band], -1)
-
-    return np.array([code(value) for value in values])
+    index = LevelIndex(factor, ())
+    if factor.cuts is None:
+        codes = np.array([index.code_of(value.label) for value in values])
+    else:
+        codes = codes_of(np.array([value.number for value in values]), factor.cuts).astype(int)
+        codes = codes if factor.values is not None else index.band_codes.take(codes).astype(int)
+    return np.where(codes < len(factor), codes, -1)
 
 
 def _rates(tariff: Tariff, measure: str, column: str, values: Sequence[_Value]) -> Floats:

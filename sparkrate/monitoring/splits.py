@@ -94,6 +94,7 @@ class ColumnSplit:
     missing: Sequence[str] = ()
     cuts: Sequence[float] | None = None
     members: Mapping[str, Sequence[str]] | None = None  # by the name of their group
+    others: str | None = None  # the group of all other values
 
     def levels(self, rows: Rows) -> Levels:
         if self.cuts:
@@ -104,7 +105,7 @@ class ColumnSplit:
                 "monitor by. Give it bands, or group its values under policies.columns."
             )
         known: dict[str, int] = {}
-        shown = (self._homes.get(level_key(text), tidy(text)) for text in found[0])
+        shown = (self._homes.get(level_key(text), self.others or tidy(text)) for text in found[0])
         table = np.array([known.setdefault(name, len(known)) for name in shown] or [0])
         return Levels(list(known), table.take(found[1]), self.groups)
 

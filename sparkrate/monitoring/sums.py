@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sparkrate.stats.block import Floats
+from sparkrate.monitoring.splits import Levels
+from sparkrate.stats.block import Floats, Integers
 
 Key = tuple[str, str]  # what is summed, and the measure or "" that it belongs to
 
@@ -41,3 +42,28 @@ class LevelSums:
             for key, own in self.sums.items()
         }
         return LevelSums(tuple(levels), sums)
+
+
+@dataclass(frozen=True)
+class Summands:
+    """The terms of the sums: one for each piece of a row, or for each entry of `claims`."""
+
+    of_pieces: dict[Key, Floats]
+    claims: Integers  # each one's piece
+    of_claims: dict[Key, Floats]
+
+    def by(self, levels: Levels, groups: Integers) -> LevelSums:
+        """`groups` are those of the pieces, and run up to `levels.groups`."""
+        count, codes = len(levels.names), levels.codes.astype(np.intp, copy=False)
+        cells = codes * levels.groups
+        cells += groups
+        sums = {}
+        for terms, own in ((self.of_pieces, slice(None)), (self.of_claims, self.claims)):
+            own_codes, own_cells = codes[own], cells[own]
+            for key, values in terms.items():
+                if key[0] in ("actual", "expected"):
+                    flat = np.bincount(own_cells, values, count * levels.groups)
+                    sums[key] = flat.reshape(count, levels.groups)
+                else:
+                    sums[key] = np.bincount(own_codes, values, count)
+        return LevelSums(tuple(levels.names), {k: own.astype(float) for k, own in sums.items()})

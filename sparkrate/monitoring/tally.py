@@ -18,7 +18,7 @@ from sparkrate.monitoring.fitted import type_key
 from sparkrate.monitoring.names import ALL, AMOUNT, CAPPED, COUNT, PERIOD, RISK_CLASS
 from sparkrate.monitoring.periods import Years
 from sparkrate.monitoring.splits import ColumnSplit, FactorSplit, Levels, levels_of_years
-from sparkrate.monitoring.sums import Key, LevelSums
+from sparkrate.monitoring.sums import Key, Summands
 from sparkrate.portfolio.checks import CheckedRows
 from sparkrate.portfolio.development import Development
 from sparkrate.portfolio.hashing import hash_of_positions
@@ -46,31 +46,6 @@ class Totals:
     def nbytes(self) -> int:
         orderings = sum(own.table.nbytes for own in self.sums["orderings"].values())
         return int(orderings + sum(own.nbytes for own in self.sums["splits"].values()))
-
-
-@dataclass(frozen=True)
-class _Figures:
-    """The terms of the sums: one for each piece of a row, or for each entry of `claims`."""
-
-    of_pieces: dict[Key, Floats]
-    claims: Integers  # each one's piece
-    of_claims: dict[Key, Floats]
-
-    def by(self, levels: Levels, groups: Integers) -> LevelSums:
-        """`groups` are those of the pieces, and run up to `levels.groups`."""
-        count, codes = len(levels.names), levels.codes.astype(np.intp, copy=False)
-        cells = codes * levels.groups
-        cells += groups
-        sums = {}
-        for terms, own in ((self.of_pieces, slice(None)), (self.of_claims, self.claims)):
-            own_codes, own_cells = codes[own], cells[own]
-            for key, values in terms.items():
-                if key[0] in ("actual", "expected"):
-                    flat = np.bincount(own_cells, values, count * levels.groups)
-                    sums[key] = flat.reshape(count, levels.groups)
-                else:
-                    sums[key] = np.bincount(own_codes, values, count)
-        return LevelSums(tuple(levels.names), {k: own.astype(float) for k, own in sums.items()})
 
 
 @dataclass(frozen=True)
@@ -215,7 +190,7 @@ class Tally:
         expected: Mapping[str, ByType],
         variances: Mapping[str, ByType],
         kind: str | None = None,
-    ) -> _Figures:
+    ) -> Summands:
         of_pieces, of_claims = {("exposure", ""): exposure}, {}
         for measure in self.measures:
             if kind is not None and None in expected[measure]:
@@ -231,9 +206,9 @@ class Tally:
                     _total(variances[measure], kind) if is_modelled else own
                 )
                 of_claims["squares", measure] = claims.squares(measure)
-        return _Figures(of_pieces, claims.row, of_claims)
+        return Summands(of_pieces, claims.row, of_claims)
 
-    def _add_premiums(self, figures: _Figures, rows: Rows, rated: RatedRows, pieces: Pieces) -> int:
+    def _add_premiums(self, figures: Summands, rows: Rows, rated: RatedRows, pieces: Pieces) -> int:
         """Earned premiums, and the cost of the rows that have one. Returns how many have none."""
         if AMOUNT not in self.measures or not (self.premium or self.own.tariff.pricing):
             return 0
@@ -279,7 +254,7 @@ class Tally:
             yield name, levels._replace(codes=pieces.of(levels.codes))
 
     def _orderings(
-        self, kind: str | None, figures: _Figures, weight: Floats | None
+        self, kind: str | None, figures: Summands, weight: Floats | None
     ) -> dict[tuple[str, str | None], Ordering]:
         """By measure and claim type. The weight is the exposure, unless another is given."""
         weight, fitted = (

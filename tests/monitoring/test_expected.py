@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import sparkrate
+from benchmarks import planted
 from tests.monitoring.books import TERMS, book, found, monitored, rows_of, spec_in
 
 EARLY, LATER = book([2020, 2021, 2022], 1), book([2023, 2024], 2)
@@ -193,3 +194,20 @@ def test_numeric_bands_factors_on_one_column_and_thousands_of_levels(tmp_path):
     assert table.actual["curve", first] == later.claim_count[later.age < int(first[2:])].sum()
     assert table.flagged["shop"].all()  # which the tariff does not rate by
     assert not table.flagged["town"].any()
+
+
+def test_searched_tariffs_with_surfaces_and_factors_that_they_leave_out(tmp_path):
+    factors = {name: planted.FACTORS[name] for name in ("age", "value", "make", "fuel", "area")}
+    spec = planted.spec(factors=factors, output=str(tmp_path), cross_validation=False)
+    early, later = (planted.policies(6000, seed=seed) for seed in (1, 2))
+    for name, terms in (("few", ["age", "area"]), ("more", ["age", "make", "fuel", "area"])):
+        spec["frequency"] = {"glm": {"terms": terms, "interactions": 1}}
+        fit = sparkrate.fit(spec | {"adequacy": False}, policies=early, publish_as=name)
+    run = sparkrate.monitor(spec, policies=later, against="few")
+    totals = found(run).loc["claim_count"].groupby("factor").expected.sum()
+    assert {factor.name for factor in fit.tariff.factors} < set(totals.index)
+    by_hand = earned(fit.tariff, later, "frequency").sum()
+    assert list(totals) == pytest.approx([by_hand] * len(totals))
+    relativities = rows_of(run, "monitoring_relativities")
+    assert set(relativities.factor) == {"age", "make", "fuel"}
+    assert (relativities.query("factor == 'make'").against_relativity == 1).all()
