@@ -13,12 +13,14 @@ import psutil
 from benchmarks import catalogue, commands, engine, monitoring, scoring, storage, studies, two_files
 from benchmarks.accuracy import accuracy
 from benchmarks.harness import ROWS, verdicts
+from benchmarks.quotes import quotes
 
 PACKAGES = ("pyspark", "duckdb", "glum", "statsmodels")
 JOBS = (
     *(engine.peers, engine.modes, engine.dataframes, engine.passes, engine.models),
     *(two_files.two_files, two_files.two_files_on_spark, two_files.two_files_in_catalog),
     *(scoring.scoring, scoring.dataframe_scoring, scoring.untidy_scoring),
+    quotes,
     *(commands.commands, commands.wide_fit, commands.belgium, commands.demo),
     *(monitoring.monitoring, monitoring.monitoring_flags),
     *(storage.object_store, storage.catalog),

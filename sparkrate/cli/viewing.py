@@ -1,6 +1,6 @@
 """The commands that show a stored run."""
 
-from typing import Annotated
+from typing import Annotated, Any, cast
 
 import typer
 
@@ -58,13 +58,27 @@ def report(
 def export(
     spec: SpecPath,
     to: Annotated[
-        str, typer.Option(metavar="FILE.xlsx|FOLDER", help="A workbook, or a folder of CSV files.")
+        str,
+        typer.Option(
+            metavar="FILE.xlsx|FILE.sql|FOLDER",
+            help="A workbook, one SELECT that prices a table `policies`, or a folder of CSV files.",
+        ),
     ],
+    dialect: Annotated[
+        str | None, typer.Option(metavar="duckdb|postgres|spark", help="The database for the SQL.")
+    ] = None,
+    experience_columns: Annotated[
+        bool,
+        typer.Option(
+            "--experience-columns",
+            help="Make the SQL read bonus_malus_factor and bonus_malus_level from the policies.",
+        ),
+    ] = False,
     run: RunId = None,
     settings: Settings = None,
 ) -> None:
-    """Write the rating tables of the latest fit."""
+    """Write the latest fit's tariff, as rating tables or as SQL."""
     with showing_progress():
         found = sparkrate.open_run(spec, run, overrides=overrides_of(settings))
-        path = found.tariff.export(to)
-    print(f"Wrote the rating tables of run {found.run_id} to {path}")
+        path = found.tariff.export(to, cast(Any, dialect), experience_columns=experience_columns)
+    print(f"Wrote the {'SQL' if dialect else 'rating tables'} of run {found.run_id} to {path}")

@@ -43,7 +43,7 @@ from sparkrate.stats.block import Floats, Integers
 USUAL_MISSING = ("", "NA", "NaN", "nan", "NULL", "null")
 _LAST_YEAR = 9999
 _FEW_LEVELS = 1000
-_TRUTHS = ("false", "true", "f", "t", "no", "yes", "n", "y")
+TRUTHS = ("false", "true", "f", "t", "no", "yes", "n", "y")
 
 
 class Parsed(NamedTuple):
@@ -123,7 +123,7 @@ class Parser:
         numbers = np.where(np.isnan(numbers), np.nan, numbers != 0)
         if unreadable is None:
             return Parsed(numbers)
-        words = pc.index_in(pc.ascii_lower(trimmed(decoded(values))), pa.array(_TRUTHS))
+        words = pc.index_in(pc.ascii_lower(trimmed(decoded(values))), pa.array(TRUTHS))
         numbers = np.where(unreadable, words.to_numpy(False) % 2, numbers)
         unreadable = unreadable & np.isnan(numbers)
         return Parsed(numbers, unreadable if unreadable.any() else None)

@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -113,17 +114,29 @@ class FactorColumns:
                 codes[name][unseen[name]] = factor.base
             if factor.values is None:
                 continue
-            numbers = rows.numbers(finder.column)
-            if (is_beyond := np.isinf(numbers) | (factor.log & (numbers <= 0))).any():
+            values[number_key(name)], is_beyond, is_far = self.on_line(
+                factor, rows.numbers(finder.column), unseen.get(name, False)
+            )
+            if is_beyond.any():
                 impossible[name] = is_beyond
-            if factor.span is not None and self.holds_at_edge:
-                numbers = np.clip(numbers, *factor.span)
-            elif factor.span is not None and (is_far := far_outside(factor, numbers)).any():
+            if is_far is not None and is_far.any():
                 far[name] = is_far
-            at_base = is_beyond | unseen.get(name, False)
-            base = factor.values[factor.base]
-            values[number_key(name)] = np.where(at_base, np.nan if base is None else base, numbers)
         return CodedRows(Block(codes, values), unseen, impossible, far)
+
+    def on_line(self, factor: Factor, numbers: Any, is_unseen: Any) -> tuple[Any, Any, Any]:
+        """A numeric factor's values as the models take them, which are impossible, and which far.
+
+        The last is None where no value can be far out. `numbers` are an array or SQL.
+        """
+        assert factor.values is not None
+        is_beyond, is_far = np.isinf(numbers) | (factor.log & (numbers <= 0)), None
+        if factor.span is not None and self.holds_at_edge:
+            numbers = np.clip(numbers, *factor.span)
+        elif factor.span is not None:
+            is_far = far_outside(factor, numbers)
+        base = factor.values[factor.base]
+        numbers = np.where(is_beyond | is_unseen, np.nan if base is None else base, numbers)
+        return numbers, is_beyond, is_far
 
 
 @dataclass(frozen=True)

@@ -41,7 +41,8 @@ def price_name(scores: Mapping[str, Any]) -> str:
 
 def has_zero_price(scores: Mapping[str, Any]) -> Flags:
     name = price_name(scores)
-    return np.asarray(scores[name] < _ZERO_BELOW[name])
+    is_zero: Flags = scores[name] < _ZERO_BELOW[name]
+    return is_zero
 
 
 def zero_premium_warning(free: float, exposure: float, premiums: float) -> str:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, reduce
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from numpy.typing import NDArray
 from sparkrate.errors import InputError, counted, listed
 from sparkrate.portfolio.rows import Reasons, Rows
 from sparkrate.portfolio.scan import Reader
-from sparkrate.sources.arrays import as_text
+from sparkrate.sources.arrays import Flags, as_text
 from sparkrate.sources.batch import Wanted
 from sparkrate.spec.premium import COHORT
 from sparkrate.stats.block import Floats, Integers, number_key
@@ -34,7 +35,7 @@ from sparkrate.tariff.premium import CURRENT, UNCAPPED, Pricing, paid_claims
 from sparkrate.tariff.scale import SCALE_COLUMNS, new_policy, relativities
 
 if TYPE_CHECKING:
-    from sparkrate.tariff.tariff import Tariff
+    from sparkrate.tariff.tariff import MeanOf, Tariff
 
 UNREADABLE = "unreadable value"
 NO_FINITE_PRICE = "no finite price"
@@ -115,18 +116,32 @@ class Scorer:
         return self.rate_coded(rows, coded)
 
     def rate_coded(self, rows: Rows, coded: CodedRows) -> RatedRows:
-        tariff, terms = self.tariff, self.terms.read(rows, coded.block.codes)
-        for name, ends in tariff.deductible_factors.items():
+        terms, coded = self.terms.read(rows, coded.block.codes), self.as_priced(coded)
+        mean_of = cache(coded.mean)
+        scores, rules = self.figures_and_rules(coded, mean_of, terms, rows.unreadable)
+        if self.tariff.class_cuts is not None:
+            scores["risk_class"] = class_of(scores["frequency"], self.tariff.class_cuts)
+        return RatedRows(coded, scores, Reasons.of(rules), terms, mean_of)
+
+    def as_priced(self, coded: CodedRows) -> CodedRows:
+        for name, ends in self.tariff.deductible_factors.items():
             coded = coded.held_within(name, *ends)
             # A higher deductible is priced from the claims' sizes, and not along this line.
             coded = replace(coded, far={n: own for n, own in coded.far.items() if n != name})
-        mean_of = cache(coded.mean)
+        return coded
+
+    def figures_and_rules(
+        self, coded: CodedRows, mean_of: MeanOf, terms: PolicyTerms, unreadable: Flags | None
+    ) -> tuple[Scores, dict[str, Flags]]:
+        """The rows' figures, and by reason those that are rejected.
+
+        The SQL export runs this too, with expressions in the place of arrays.
+        """
+        tariff = self.tariff
         with np.errstate(all="ignore"):
             scores = tariff.figures(mean_of, terms.deductibles, terms.discount, terms.current)
-        if tariff.class_cuts is not None:
-            scores["risk_class"] = class_of(scores["frequency"], tariff.class_cuts)
 
-        rules = {} if rows.unreadable is None else {UNREADABLE: rows.unreadable}
+        rules = {} if unreadable is None else {UNREADABLE: unreadable}
         for name, is_unseen in coded.unseen.items():
             if self.unseen_levels != "base" and name not in tariff.random_factors:
                 rules[unseen_reason(name)] = is_unseen
@@ -135,10 +150,10 @@ class Scorer:
         if tariff.out_of_range == "reject":
             rules |= {far_reason(name): is_far for name, is_far in coded.far.items()}
         are_finite = [np.isfinite(mean_of(model)) for model in tariff.linear_models]
-        rules[NO_FINITE_PRICE] = ~np.logical_and.reduce(are_finite)
+        rules[NO_FINITE_PRICE] = ~reduce(operator.and_, are_finite)
         if tariff.zero_prices == "reject":
             rules[ZERO_PRICE] = has_zero_price(scores)
-        return RatedRows(coded, scores, Reasons.of(rules), terms, mean_of)
+        return scores, rules
 
     def doubtful_prices(self, rows: Rows, rated: RatedRows) -> DoubtfulPrices:
         """Among the rows that were scored."""

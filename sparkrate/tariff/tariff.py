@@ -153,12 +153,21 @@ class Tariff:
             zero_prices=scoring.zero_prices or self.zero_prices,
         )
 
-    def export(self, to: str | os.PathLike[str]) -> Path:
-        """Writes the rating tables to a .xlsx workbook, or to a folder as CSV files."""
-        from sparkrate.tariff.export.tables import RatingTables
+    def export(
+        self,
+        to: str | os.PathLike[str],
+        dialect: Literal["duckdb", "postgres", "spark"] | None = None,
+        *,
+        experience_columns: bool = False,
+    ) -> Path:
+        """Writes the rating tables to a .xlsx workbook or a folder of CSV files, or SQL to .sql.
+
+        The SQL is one SELECT that prices a table `policies`, in the `dialect` of a database. With
+        `experience_columns`, it reads bonus_malus_factor and bonus_malus_level from that table.
+        """
         from sparkrate.tariff.export.writing import export
 
-        return export(RatingTables(self), to)
+        return export(self, to, dialect, experience_columns)
 
     def to_json(self) -> str:
         from sparkrate.tariff.document import as_document

@@ -116,7 +116,9 @@ def test_a_deductible_of_a_cover_and_the_exports(tmp_path, smooth):
         entries = {"area": quote.area, "(glass cover)": str(quote.plan == "full").lower()}
         entries["deductible_glass"] = quote.excess
         assert price(read_tables(workbook), entries)["premium"] == pytest.approx(premium)
-        assert calculate(workbook, entries)["premium"] == pytest.approx(premium)
+        assert calculate(workbook, entries | {"plan": quote.plan})["premium"] == pytest.approx(
+            premium
+        )
     assert any("plan = 'full'" in row["description"] for row in read_tables(workbook)["about"])
 
 

@@ -3,9 +3,12 @@
 import csv
 import math
 import re
+from datetime import date
 
+import ironcalc
 import openpyxl
 
+EXCEL_DAY_0 = date(1899, 12, 30)
 FUNCTIONS = {
     **{"EXP": math.exp, "LN": math.log, "GAMMALN": math.lgamma, "POWER": math.pow},
     **{
@@ -99,48 +102,38 @@ def _distance(row, factor, value, about):
     return math.log(value / origin) if f"LN({factor} /" in about else value - origin
 
 
+class Spreadsheet:
+    """The workbook's calculator, worked out by IronCalc, a spreadsheet engine."""
+
+    def __init__(self, path):
+        self._model = ironcalc.load_from_xlsx(str(path))
+        workbook = openpyxl.load_workbook(path)
+        self._sheet, rows = workbook.sheetnames.index("calculator"), list(workbook["calculator"])
+        self._rows = {row[0].value: row[0].row for row in rows}
+        self.yellow = {
+            row[0].value: row[0].row for row in rows if row[1].fill.fgColor.rgb == "FFFFF2CC"
+        }
+
+    def calculate(self, entries):
+        """Each label's figure, with `entries` typed into the yellow cells of their labels."""
+        model = self._model
+        for label in entries.keys() & self.yellow.keys():
+            enter(model, (self._sheet, self.yellow[label], 2), entries[label])
+        model.evaluate()
+        return {name: model.get_cell_value(self._sheet, row, 2) for name, row in self._rows.items()}
+
+
+def enter(model, place, value):
+    if value is None or value != value:
+        model.clear_cell_contents(*place)
+    elif isinstance(value, str):
+        model.update_cell_with_text(*place, value)
+    elif isinstance(value, bool):
+        model.update_cell_with_bool(*place, value)
+    else:
+        number = (value - EXCEL_DAY_0).days if isinstance(value, date) else value
+        model.update_cell_with_number(*place, float(number))
+
+
 def calculate(path, entries):
-    """Works out the calculator's live formulas, with `entries` typed beside their labels."""
-    workbook = openpyxl.load_workbook(path)
-    sheet, known = workbook["calculator"], {}
-
-    def read(found):
-        name, place = (found[1] or "calculator!")[:-1].strip("'"), found[2].replace("$", "")
-        if ":" in place:
-            value = [row[0].value for row in workbook[name][place]]
-        else:
-            value = known[place] if name == "calculator" else workbook[name][place].value
-        return f"({value!r})"
-
-    def match(value, among, kind):
-        if kind:
-            return sum(entry <= value for entry in among) or None
-        return among.index(re.sub("~(.)", r"\1", value)) + 1
-
-    functions = FUNCTIONS | {
-        **{"MATCH": match, "INDEX": lambda among, place: among[place - 1]},
-        **{"IFERROR": lambda value, otherwise: value or otherwise, "SUBSTITUTE": str.replace},
-        **{"ISNUMBER": lambda value: not isinstance(value, str), "SUM": sum, "PRODUCT": math.prod},
-    }
-    figures = {}
-    for row in sheet.iter_rows():
-        for cell in row[1:]:
-            value = cell.value
-            if cell.data_type == "f":
-                text = value[1:].replace('&""', "").replace('=""', '==""')
-                text = re.sub(
-                    r"\(B(\d+):B(\d+)\)",
-                    lambda m: f"([{','.join(f'B{n}' for n in range(int(m[1]), int(m[2]) + 1))}])",
-                    text,
-                )
-                text = re.sub(r"^IF\((ISNUMBER\(\w+\)),(.*),0\)$", r"(\2) if \1 else 0", text)
-                text = re.sub(
-                    r"^IF\((ISNUMBER\(\w+\)),(.*),(IF\(.*)\)$", r"(\2) if \1 else \3", text
-                )
-                cells = r"('[^']+'!|[a-z_]+!)?(\$?\b[A-Z]{1,2}\$?\d+(?::\$?[A-Z]+\$?\d+)?)"
-                value = eval(re.sub(cells, read, text), dict(functions))
-            elif cell.column == 2 and cell.fill.fgColor.rgb == "FFFFF2CC":
-                value = entries.get(row[0].value, value)
-            known[cell.coordinate] = value
-        figures[row[0].value] = known[row[1].coordinate]
-    return figures
+    return Spreadsheet(path).calculate(entries)

@@ -9,7 +9,7 @@ import pytest
 import sparkrate
 from sparkrate import InputError
 from tests.pricing.test_premium import BY_HAND, CLAIMS, POLICIES, built
-from tests.report.by_hand import calculate, price, read_tables
+from tests.report.by_hand import Spreadsheet, price, read_tables
 from tests.report.conftest import ODD_FACTOR, ODD_LEVELS
 from tests.support import portfolio, spec_for
 
@@ -91,14 +91,11 @@ def check(tariff, quotes, folder, inputs=()):
                 list(scores[name]), rel=1e-11
             )
     last = "payable_premium" if "premium" in scores else "frequency"
-    for policy, expected in list(zip(policies, scores[last], strict=True))[:3]:
-        entries = {name: "" if value != value else value for name, value in policy.items()}
-        for factor in tariff.factors:  # the calculator lists bands and groups by name
-            if factor.values is None and factor.cuts:
-                entries[factor.name] = factor.levels[np.digitize(policy[factor.name], factor.cuts)]
-            elif policy[factor.name] in (factor.members or {}):
-                entries[factor.name] = factor.levels[factor.members[policy[factor.name]]]
-        assert calculate(path, entries)[last] == pytest.approx(expected, rel=1e-11)
+    calculator = Spreadsheet(path)
+    for row, policy, expected in zip(
+        quotes.to_dict("records"), policies, scores[last], strict=True
+    ):
+        assert calculator.calculate(policy | row)[last] == pytest.approx(expected, rel=1e-11)
     return tables
 
 

@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 from xlsxwriter.utility import xl_col_to_name
 
-from sparkrate.portfolio.levels import MISSING
+from sparkrate.portfolio.levels import MISSING, Factor, band_labels
+from sparkrate.tariff.coding import LevelIndex
 from sparkrate.tariff.export.axes import Axis
-from sparkrate.tariff.export.recipe import Product
+from sparkrate.tariff.export.column_plan import ColumnPlan, example_policy
+from sparkrate.tariff.export.derived_formulas import DerivedFormulas
+from sparkrate.tariff.export.recipe import Product, Step
 from sparkrate.tariff.export.tables import RatingTables, Table, powers_of
 
 
@@ -19,6 +23,7 @@ class Live:
     """A formula for the spreadsheet to work out. A plain string is always written as text."""
 
     formula: str
+    is_figure: bool = True  # shown with four decimals
 
 
 @dataclass(frozen=True)
@@ -27,19 +32,21 @@ class Entry:
 
     value: Any
     choices: str | None = None
+    type: str = "number"
 
 
 class Calculator:
     """Lays out the sheet that prices one risk.
 
-    `rows` has the sheet's cells, and `levels` is the table that its lists and look-ups read.
+    `rows` has the sheet's cells, and its lists and look-ups read `levels` and `spellings`.
     """
 
     def __init__(self, tables: RatingTables) -> None:
         self.levels = Table(
             "levels", "For the calculator.", ["factor", "level", "from", "origin"], []
         )
-        self._holds_at_edge = tables.holds_at_edge
+        self.spellings = Table("spellings", "For the calculator.", ["factor", "value", "level"], [])
+        self._tariff, self._holds_at_edge = tables.tariff, tables.holds_at_edge
         self.rows: list[list[Any]] = []
         self.headings: list[int] = []
         self._factor_rows: dict[str, int] = {}
@@ -48,16 +55,15 @@ class Calculator:
             for letter, title in zip("ABC", table.titles, strict=True):
                 self._cells[title] = f"'{table.name}'!{letter}2:{letter}{len(table.rows) + 1}"
 
+        inputs = [step for step in tables.recipe.steps if step.is_input]
+        columns = [axis.factor.column for axis in tables.axes.values()]
+        self._given = self._policy([*columns, *(step.column for step in inputs if step.column)])
         self._heading("risk", "change the yellow cells", "row", "t")
         for name, axis in tables.axes.items():
             self._factor_rows[name] = len(self.rows) + 1
             self.rows.append([name, *self._entry(axis, tables.held_ranges.get(name))])
-        for step in tables.recipe.steps:
-            if step.is_input:
-                self._named(step.name, Entry(step.value), step.meaning)
-        if tables.derived:
-            self._heading("derived columns", "enter the result above")
-            self.rows += [[name, sql] for name, sql in tables.derived]
+        for step in inputs:
+            self._named(step.name, self._input(step), step.meaning)
         for number, product in enumerate(tables.recipe.products, 2):
             self._product(product, f"base_rates!B{number}", tables)
         if not all(step.is_input for step in tables.recipe.steps):
@@ -66,6 +72,34 @@ class Calculator:
             if not step.is_input:
                 formula = re.sub(r"\b[a-z]\w*", lambda m: self._cells[m[0]], step.formula or "")
                 self._named(step.name, Live(formula or f"steps!B{number}"), step.meaning)
+
+    def _policy(self, columns: list[str]) -> dict[str, str]:
+        """Asks once for the columns that others come from, or that have several uses.
+
+        Returns a formula for each of `columns` that is then known. It gives "" for no value.
+        """
+        plan = ColumnPlan.of(self._tariff, columns)
+        if plan.entries:
+            self._heading("policy", "change the yellow cells")
+        cells, examples = {}, example_policy(self._tariff, plan)
+        for key, own in plan.entries.items():
+            self.rows.append([own.name, Entry(examples[key], type=own.type), own.about])
+            cells[key] = f"B{len(self.rows)}"
+        if plan.derived:
+            self._heading("derived columns", "#N/A is a missing value")
+        formulas = DerivedFormulas(cells, self._tariff.missing, self._formula_row)
+        for definition in plan.derived:
+            formulas.add(definition)
+        return {name: found for name in columns if (found := formulas.value_of(name))}
+
+    def _formula_row(self, label: str, formula: str, about: str) -> str:
+        self.rows.append([label, Live(formula, is_figure=False), about])
+        return f"B{len(self.rows)}"
+
+    def _input(self, step: Step) -> Live | Entry:
+        if (given := self._given.get(step.column or "")) is None:
+            return Entry(step.value)
+        return Live(f'IF({given}="",{step.value!r},{given}+0)')
 
     def _heading(self, *titles: str) -> None:
         if self.rows:
@@ -83,10 +117,9 @@ class Calculator:
         self.levels.rows.extend([factor.name, r.label, r.start, r.origin] for r in axis.rows)
         last = len(self.levels.rows) + 1
         if factor.values is None:
-            choices, text = f"levels!$B${first}:$B${last}", f'{given}&""'
-            for wildcard in "~*?":
-                text = f'SUBSTITUTE({text},"{wildcard}","~{wildcard}")'
-            return [Entry(factor.levels[factor.base], choices), Live(f"MATCH({text},{choices},0)")]
+            return self._level_entry(factor, given, f"levels!$B${first}:$B${last}")
+        if self._tariff.unseen_levels == "base" and MISSING not in factor.levels:
+            given = f'IF({given}="",{factor.values[factor.base]!r},{given})'
         starts = f"levels!C{first + 1}:C{first + len(axis.knots)}"
         value = given if held is None else f"MIN({given},{held[1]:.15G})"
         if held is not None and held[0] > float("-inf"):
@@ -96,12 +129,44 @@ class Calculator:
         origin = f"INDEX(levels!D{first}:D{last},C{number})"
         if self._holds_at_edge and factor.span:
             value = f"MAX({factor.span[0]!r},MIN({value},{factor.span[1]!r}))"
+            value = f"IF({given}>0,{value},NA())" if factor.log else value
         distance = f"LN({value}/{origin})" if factor.log else f"{value}-{origin}"
+        known = self._given.get(factor.column)
         return [
-            Entry(factor.values[factor.base]),
+            Live(f'IF({known}="","",{known}+0)') if known else Entry(factor.values[factor.base]),
             Live(f'IF(ISNUMBER({given}),{piece},IF({given}="",{missing},NA()))'),
             Live(f"IF(ISNUMBER({given}),{distance},0)"),
         ]
+
+    def _level_entry(self, factor: Factor, cell: str, choices: str) -> list[Live | Entry]:
+        """A level from the list. Any other entry is a value, such as an age in a band."""
+        known = self._given.get(factor.column)
+        level = self._level_of(factor, known or cell)
+        row = _match(cell if known else level, choices)
+        if not known:
+            row = f"IFERROR({_match(cell, choices)},{row})"
+        if self._tariff.unseen_levels == "base" and factor.name not in self._tariff.random_factors:
+            row = f"IF(ISNA({row}),{factor.base + 1},{row})"
+        entry = Entry(factor.levels[factor.base], choices, "text")
+        return [Live(level, is_figure=False) if known else entry, Live(row)]
+
+    def _level_of(self, factor: Factor, value: str) -> str:
+        """A formula for the name of a value's level."""
+        entries: Iterable[tuple[Any, str]]
+        if factor.cuts:
+            entries = zip([-1e300, *factor.cuts], band_labels(factor.cuts), strict=True)
+        else:
+            codes = LevelIndex(factor, self._tariff.missing).spellings().items()
+            entries = ((x, factor.levels[n]) for x, n in codes if x != factor.levels[n].lower())
+        first = len(self.spellings.rows) + 2
+        self.spellings.rows.extend([factor.name, *entry] for entry in entries)
+        last = len(self.spellings.rows) + 1
+        values, levels = (f"spellings!{letter}{first}:{letter}{last}" for letter in "BC")
+        text = f'TRIM(SUBSTITUTE({value}&"",CHAR(10)," "))'
+        text = f'IF({text}="","{MISSING}",{text})'
+        if factor.cuts:
+            return f'IF({value}="","{MISSING}",INDEX({levels},MATCH({value}+0,{values},1)))'
+        return f"IFERROR(INDEX({levels},{_match(text, values)}),{text})" if last >= first else text
 
     def _product(self, product: Product, base: str, tables: RatingTables) -> None:
         self._heading(product.name.replace("_", " "))
@@ -127,4 +192,14 @@ class Calculator:
             terms.append(
                 found + "".join(f"*{t}" * p for t, p in zip(distances, powers, strict=True))
             )
-        return f"EXP({'+'.join(terms)})" if distances and not product.is_sum else "+".join(terms)
+        total = f"EXP({'+'.join(terms)})" if distances and not product.is_sum else "+".join(terms)
+        if table.axes[0].factor.name in self._tariff.random_factors:  # a new group has no effect
+            return f"IF(ISNA({row}),{int(not product.is_sum)},{total})"
+        return total
+
+
+def _match(text: str, among: str) -> str:
+    text = f'{text}&""'
+    for wildcard in "~*?":
+        text = f'SUBSTITUTE({text},"{wildcard}","~{wildcard}")'
+    return f"MATCH({text},{among},0)"

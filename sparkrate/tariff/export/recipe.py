@@ -61,6 +61,7 @@ class Step:
     value: float | None = None
     formula: str | None = None
     is_input: bool = False  # then each policy has its own value, and this is a new one's
+    column: str | None = None  # of the policies, that an input is read from
 
 
 @dataclass
@@ -76,7 +77,7 @@ class Recipe:
     @staticmethod
     def of(tariff: Tariff, new_policy: float = 1.0) -> Recipe:
         """`new_policy` is the experience factor of a policy with no history."""
-        recipe, names = Recipe(), _names(tariff.scored)
+        recipe, names = Recipe(), model_names(tariff.scored)
         recipe._add_covers(tariff)
         means = {
             id(component.rates): recipe._within_cover(
@@ -96,13 +97,15 @@ class Recipe:
                 recipe.notes.append(f"{factor.name} is held at {level}, which is in the figures.")
         return recipe
 
-    def _step(self, name: str, meaning: str, value: Any, is_input: bool = False) -> Calculation:
+    def _step(
+        self, name: str, meaning: str, value: Any, is_input: bool = False, column: str | None = None
+    ) -> Calculation:
         figure, formula = (None, value.text) if isinstance(value, Calculation) else (value, None)
-        self.steps.append(Step(name, meaning, figure, formula, is_input))
+        self.steps.append(Step(name, meaning, figure, formula, is_input, column))
         return Calculation(name)
 
     def _add_covers(self, tariff: Tariff) -> None:
-        suffixes = _suffixes(tariff.scored)
+        suffixes = type_suffixes(tariff.scored)
         for kind, cover in tariff.covers.items():
             self.covers[cover] = name = f"cover{suffixes[kind]}"
             term = (Term({cover: 2}), np.array([-np.inf, 0.0]))
@@ -195,7 +198,7 @@ class Recipe:
         self.notes.append(
             f"The tariff is smoothed, so {stem} is not the product of the models' own columns."
         )
-        deductibles, left, suffixes = {}, {}, _suffixes(tariff.scored)
+        deductibles, left, suffixes = {}, {}, type_suffixes(tariff.scored)
         if tariff.claim_sizes:
             deductibles = self._deductibles(tariff)
             left = self._left(tariff, means, deductibles)
@@ -220,7 +223,7 @@ class Recipe:
         deductibles: dict[str | None, Calculation],
         left: dict[str | None, Left],
     ) -> Calculation:
-        relativity, suffixes = Calculation.of(1), _suffixes(tariff.scored)
+        relativity, suffixes = Calculation.of(1), type_suffixes(tariff.scored)
         models = {own.target: own.rates for own in tariff.scored}
         for kind, sizes in tariff.claim_sizes_of(cover).items():
             own, model = left[kind], models.get(Target("severity", kind), sizes.size)
@@ -239,7 +242,7 @@ class Recipe:
         deductibles: dict[str | None, Calculation],
     ) -> dict[str | None, Left]:
         """The steps to what each deductible leaves, and to the claims that remain of all types."""
-        left, suffixes = {}, _suffixes(tariff.scored)
+        left, suffixes = {}, type_suffixes(tariff.scored)
         by_target = {own.target: means[id(own.rates)] for own in tariff.scored}
         for kind, sizes in tariff.claim_sizes.items():
             suffix = suffixes[kind]
@@ -274,7 +277,7 @@ class Recipe:
     def _deductibles(self, tariff: Tariff) -> dict[str | None, Calculation]:
         """A step for each deductible. Claim types share it unless it is given by type."""
         steps: dict[str, Calculation] = {}
-        found, suffixes = {}, _suffixes(tariff.scored)
+        found, suffixes = {}, type_suffixes(tariff.scored)
         for kind, given in tariff.deductible_by_type.items():
             is_own = isinstance(tariff.deductible, dict)
             name = "deductible" + (suffixes[kind] if is_own else "")
@@ -287,7 +290,7 @@ class Recipe:
                     about += (
                         f". Below {spell(lowest)}, the price lacks claims that were never reported"
                     )
-                steps[name] = self._step(name, about, lowest, is_input=True)
+                steps[name] = self._step(name, about, lowest, is_input=True, column=given)
             elif name not in steps:
                 about = f"Taken off each claim{f' of type {kind}' if is_own else ''}"
                 steps[name] = self._step(name, about, given)
@@ -316,7 +319,9 @@ class Recipe:
         costs = {"premium": cost}
         if pricing.no_claims_discount:
             about = f"The policy's {pricing.no_claims_discount}, as a share such as 0.4"
-            costs[PAYABLE] = cost * (1 - step("no_claims_discount", about, 0.0, is_input=True))
+            column = pricing.no_claims_discount
+            discount = step("no_claims_discount", about, 0.0, is_input=True, column=column)
+            costs[PAYABLE] = cost * (1 - discount)
         if fixed:
             expenses = step(
                 "fixed_expenses", "Those expenses per year", reduce(operator.add, fixed)
@@ -350,7 +355,7 @@ class Recipe:
         about = (
             f"The policy's {caps.column}, or 0 for new business. A renewal may {' or '.join(moves)}"
         )
-        current = self._step("current_premium", about, 0.0, is_input=True)
+        current = self._step("current_premium", about, 0.0, is_input=True, column=caps.column)
         uncapped = self._step(UNCAPPED, "What the policy would pay without caps", payable)
         return Calculation.of(pricing.capped(uncapped, current, SPREADSHEET))
 
@@ -373,13 +378,13 @@ class Recipe:
         return premiums, about
 
 
-def _names(components: Sequence[Component]) -> list[str]:
+def model_names(components: Sequence[Component]) -> list[str]:
     """A name for each model that is valid in a formula, such as frequency or severity_glass."""
-    suffixes = _suffixes(components)
+    suffixes = type_suffixes(components)
     return [own.target.section + suffixes[own.target.claim_type] for own in components]
 
 
-def _suffixes(components: Sequence[Component]) -> dict[str | None, str]:
+def type_suffixes(components: Sequence[Component]) -> dict[str | None, str]:
     """For each claim type, the ending of its names in formulas."""
     kinds = list(dict.fromkeys(component.target.claim_type for component in components))
     plain = all(re.fullmatch("[a-z]{1,30}", kind) for kind in kinds if kind)

@@ -22,7 +22,16 @@ from sparkrate.tariff.tariff import Tariff
 _LONGEST_NAME = 26  # of Excel's 31, to leave room for a number
 # The export's own names, and those that Excel or Windows keeps for itself.
 _RESERVED = (
-    *("about", "base_rates", "steps", "calculator", "levels", "groups", "risk_classes"),
+    *(
+        "about",
+        "base_rates",
+        "steps",
+        "calculator",
+        "levels",
+        "spellings",
+        "groups",
+        "risk_classes",
+    ),
     *("bonus_malus", "history", "con", "prn", "aux", "nul"),
     *(f"{port}{number}" for port in ("com", "lpt") for number in range(10)),
 )
@@ -45,7 +54,7 @@ class RatingTables:
 
     def __init__(self, tariff: Tariff) -> None:
         scale = tariff.scale
-        self.name, self._tariff, self._scale = tariff.name, tariff, scale
+        self.name, self.tariff, self._scale = tariff.name, tariff, scale
         self.holds_at_edge = tariff.out_of_range == "hold"
         on_scale = scale and tariff.pricing and tariff.pricing.experience == "scale"
         self.recipe = Recipe.of(tariff, new_policy(scale)[1] if scale and on_scale else 1.0)
@@ -64,7 +73,7 @@ class RatingTables:
     @property
     def derived(self) -> list[tuple[str, str]]:
         """The name and the SQL of each derived column that a price depends on."""
-        tariff = self._tariff
+        tariff = self.tariff
         needed = needs_of(tariff.derived, [*tariff.columns, *tariff.optional_columns])[0]
         return [(definition.name, definition.sql.strip()) for definition in needed]
 
@@ -115,7 +124,7 @@ class RatingTables:
         for name, axis in self.axes.items():
             if self.holds_at_edge and (span := axis.factor.span):
                 yield f"{name} counts as at least {span[0]:.10g} and at most {span[1]:.10g}."
-        random = self._tariff.random_factors
+        random = self.tariff.random_factors
         for name in sorted(random):
             yield f"{name} is a random effect: a level that is not listed has a relativity of 1."
         if self.axes.keys() - random:
@@ -182,7 +191,7 @@ class RatingTables:
         ]
         about = "The level that each grouped value takes. Case does not count."
         yield Table("groups", about, ["factor", "value", "level"], rows)
-        if (cuts := self._tariff.class_cuts) is not None:
+        if (cuts := self.tariff.class_cuts) is not None:
             edges = [None, *reversed(cuts), None]
             rows = [[n, edges[n], edges[n - 1]] for n in range(1, len(edges))]
             titles = ["risk_class", "frequency from", "frequency below"]
@@ -194,7 +203,7 @@ class RatingTables:
             titles = ["level", "relativity", *(f"level after claims: {n}" for n in counts)]
             rows = [[n, x, *scale["transitions"][n]] for n, x in enumerate(scale["charged"])]
             about = f"A new policy starts in level {scale['start']}."
-            if not self._tariff.pricing or self._tariff.pricing.experience != "scale":
+            if not self.tariff.pricing or self.tariff.pricing.experience != "scale":
                 about += " The tariff does not charge this scale."
             yield Table("bonus_malus", about, titles, rows)
 

@@ -12,12 +12,15 @@ from typing import Any
 
 from xlsxwriter import Workbook
 
-from sparkrate.errors import InputError
+from sparkrate.errors import InputError, listed
 from sparkrate.markup import Grid, for_notebook
 from sparkrate.portfolio.levels import NUMBER
 from sparkrate.saving import local_path, save
+from sparkrate.sql.dialects import DIALECTS, Dialect
 from sparkrate.tariff.export.calculator import Calculator, Entry, Live
+from sparkrate.tariff.export.sql.query import statement_of
 from sparkrate.tariff.export.tables import RatingTables, Table
+from sparkrate.tariff.tariff import Tariff
 
 _OTHER_FORMATS = (".csv", ".xls", ".xlsm", ".xlsb", ".ods", ".json", ".html", ".parquet", ".pdf")
 _PROSE = ("description", "meaning", "formula")
@@ -30,15 +33,32 @@ _STYLES: dict[str, dict[str, Any]] = {
     "figure": {"num_format": "#,##0.0000", "valign": "top"},
     "choice": {"num_format": "@", "bg_color": "#FFF2CC", "align": "right"},
     "entry": {"bg_color": "#FFF2CC"},
+    "date": {"num_format": "yyyy-mm-dd", "bg_color": "#FFF2CC"},
 }
 
 
-def export(tables: RatingTables, to: str | os.PathLike[str]) -> Path:
+def export(
+    tariff: Tariff, to: str | os.PathLike[str], dialect: Dialect | None, reads_experience: bool
+) -> Path:
     path = local_path(to)
+    if path.suffix.lower() == ".sql":
+        if dialect not in DIALECTS:
+            problem = f'There is no dialect "{dialect}"' if dialect else "SQL needs a dialect"
+            raise InputError(f"{problem}. Give --dialect as one of {listed(DIALECTS)}.")
+        return save(path, statement_of(tariff, dialect, reads_experience).encode())
+    if dialect is not None or reads_experience:
+        raise InputError(
+            f"A dialect and experience columns are for SQL, and {path} is no .sql file. Name one, "
+            "or leave them out."
+        )
+    tables = RatingTables(tariff)
     if path.suffix.lower() == ".xlsx":
         return save(path, _workbook(tables))
     if path.is_file() or path.suffix.lower() in _OTHER_FORMATS:
-        raise InputError(f"Cannot export to {path}. Name a .xlsx file, or a folder for CSV files.")
+        raise InputError(
+            f"Cannot export to {path}. Name a .xlsx file, or a folder for CSV files, "
+            "or a .sql file."
+        )
     files = {f"{table.name}.csv": _csv(table) for table in tables.all()}
     # A table of an earlier tariff, left among these, would be multiplied in.
     if strays := sorted({file.name for file in path.glob("*.csv")} - files.keys()):
@@ -94,7 +114,8 @@ def _workbook(tables: RatingTables) -> bytes:
         about, *others = tables.all()
         _table(workbook.add_worksheet(about.name), about, styles)
         _calculator(workbook.add_worksheet("calculator"), calculator, styles)
-        for table in (*others, calculator.levels):
+        spellings = [calculator.spellings] if calculator.spellings.rows else []
+        for table in (*others, calculator.levels, *spellings):
             _table(workbook.add_worksheet(table.name), table, styles)
     return content.getvalue()
 
@@ -122,17 +143,23 @@ def _calculator(sheet: Any, calculator: Calculator, styles: dict[str, Any]) -> N
         for column, cell in enumerate(cells):
             if isinstance(cell, Live):
                 # With no stored result, every spreadsheet works it out on opening.
-                style = styles["figure" if column == 1 else "number"]
+                style = styles["figure" if column == 1 and cell.is_figure else "number"]
                 sheet.write_formula(row, column, f"={cell.formula}", style, "")
-            elif isinstance(cell, Entry) and cell.choices:
-                _text(sheet, row, column, cell.value, styles["choice"])
-                rule = {"validate": "list", "source": f"={cell.choices}"}
-                sheet.data_validation(row, column, row, column, rule)
             elif isinstance(cell, Entry):
-                sheet.write_number(row, column, cell.value, styles["entry"])
+                _entry(sheet, row, column, cell, styles)
             else:
                 style = styles["heading" if row in calculator.headings else "text"]
                 _text(sheet, row, column, cell, style)
+
+
+def _entry(sheet: Any, row: int, column: int, entry: Entry, styles: dict[str, Any]) -> None:
+    if entry.type == "text":
+        _text(sheet, row, column, entry.value, styles["choice"])
+    else:
+        sheet.write(row, column, entry.value, styles["date" if entry.type == "date" else "entry"])
+    if entry.choices:
+        rule = {"validate": "list", "source": f"={entry.choices}", "show_error": False}
+        sheet.data_validation(row, column, row, column, rule)
 
 
 def _text(sheet: Any, row: int, column: int, text: str, style: Any) -> None:
