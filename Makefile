@@ -3,11 +3,12 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
 OLDEST := .venv/oldest
-# Spark plans on one core, so two workers, each with one session, nearly halve the time.
-# In their own order, the slowest files come early.
-SHARED_OUT := --numprocesses 2 --dist loadfile --no-loadscope-reorder
+# Two workers, with the groups and the order that tests/conftest.py gives the tests.
+SHARED_OUT := --numprocesses 2 --dist loadgroup --no-loadscope-reorder
+# Each worker has one core, on which further threads would only wait for each other.
+pytest test-quick test-oldest: export OPENBLAS_NUM_THREADS = 1
 
-.PHONY: demo test lint pytest test-long test-oldest bench environment
+.PHONY: demo test lint pytest test-quick test-long test-oldest reference bench environment
 
 demo: .venv/spark.installed
 	@$(BIN)/sparkrate demo
@@ -23,7 +24,10 @@ lint: .venv/test.installed
 
 pytest: .venv/test.installed
 	$(BIN)/sparkrate jars >/dev/null
-	$(BIN)/pytest $(SHARED_OUT)
+	$(BIN)/pytest $(SHARED_OUT) $(TESTS)
+
+test-quick: .venv/test-quick.installed
+	$(BIN)/pytest $(SHARED_OUT) --no-spark $(TESTS)
 
 test-long: .venv/test.installed
 	$(BIN)/sparkrate jars >/dev/null
@@ -32,6 +36,10 @@ test-long: .venv/test.installed
 test-oldest: $(OLDEST)/installed
 	$(OLDEST)/bin/sparkrate jars >/dev/null
 	$(OLDEST)/bin/pytest $(SHARED_OUT) $(TESTS)
+
+reference: .venv/test-quick.installed
+	$(BIN)/python -m tests.reference.portfolios build/reference
+	Rscript tests/reference/cases.R build/reference tests/reference/results.json
 
 environment: dist/environment.tar.gz
 
@@ -44,6 +52,10 @@ $(BIN)/python:
 
 .venv/%.installed: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) ".[spark,$*]"
+	@touch $@
+
+.venv/test-quick.installed: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) ".[test-quick]"
 	@touch $@
 
 $(OLDEST)/installed: pyproject.toml constraints-oldest.txt

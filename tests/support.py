@@ -1,6 +1,8 @@
 """Portfolios and short cuts that several tests share."""
 
 import json
+import uuid
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 
@@ -22,6 +24,13 @@ SHARED = ROOT.parent / "shared"
 needs_public_data = pytest.mark.skipif(
     not (SHARED / "data").is_dir(), reason="the public portfolios are not in ../shared"
 )
+MODES = ["driver", pytest.param("distributed", marks=pytest.mark.spark)]
+WITHOUT_AND_WITH_SPARK = [False, pytest.param(True, marks=pytest.mark.spark)]
+# Spark takes longer to compile a query than to interpret it on a test's few rows.
+INTERPRETED = {
+    "spark.sql.codegen.wholeStage": "false",
+    "spark.sql.codegen.factoryMode": "NO_CODEGEN",
+}
 
 
 @cache
@@ -83,6 +92,14 @@ def compare_models(spec, policies=None):
     loaded, workspace = load_spec(spec), Workspace()
     with workspace.cleanup:
         return fit_candidates(loaded, read_portfolio(Inputs(loaded, policies), workspace), Stages())
+
+
+@contextmanager
+def running_jobs_on(spark):
+    """Fails if the block gives Spark no work, since this process would get the same results."""
+    spark.sparkContext.setJobGroup(group := uuid.uuid4().hex, "")
+    yield
+    assert spark.sparkContext.statusTracker().getJobIdsForGroup(group), "Spark ran no job."
 
 
 def differences(likelihood, dataset, at, fold=None):

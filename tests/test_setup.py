@@ -35,6 +35,7 @@ def test_the_built_wheel_runs_the_demo_outside_the_checkout(tmp_path):
     assert (tmp_path / "out" / "demo" / "out" / "scores" / "_delta_log").is_dir()
 
 
+@pytest.mark.java  # without pyspark, the message would be about that
 def test_missing_java(tmp_path):
     command = [sys.executable, "-m", "sparkrate", "init", "table:policies"]
     environment = os.environ | {"JAVA_HOME": str(tmp_path)}
@@ -52,7 +53,7 @@ def test_missing_spark(tmp_path):
 
 
 @pytest.fixture
-def bare_machine(tmp_path, monkeypatch):
+def bare_machine(java, tmp_path, monkeypatch):
     """No cache, no Maven repository, and no resolver that works."""
     real = jars.delta_jars()
     monkeypatch.delenv("SPARKRATE_JARS", raising=False)

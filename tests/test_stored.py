@@ -15,11 +15,11 @@ import pytest
 import sparkrate
 from sparkrate.api.run import stored_run
 from sparkrate.store import without_spark
-from tests.support import ROOT
+from tests.support import ROOT, WITHOUT_AND_WITH_SPARK
 
 
 @pytest.fixture
-def spec(request, tmp_path, spark):
+def spec(request, tmp_path):
     shutil.unpack_archive(ROOT / "tests" / "stored" / f"{request.param}.tar.xz", tmp_path)
     return tmp_path / "spec.yaml"
 
@@ -29,7 +29,7 @@ def stored(*formats):
 
 
 @stored(1)
-@pytest.mark.parametrize("through_spark", [False, True])
+@pytest.mark.parametrize("through_spark", WITHOUT_AND_WITH_SPARK)
 def test_a_stored_tariff_scores(spec, through_spark, monkeypatch):
     if through_spark:
         monkeypatch.setattr(without_spark, "is_available", lambda: False)
@@ -78,7 +78,7 @@ def test_stored_columns_covers_and_discounts(spec, command, tmp_path):
 
 
 @stored(1)
-def test_stored_tables_open_and_take_new_runs(spec, command):
+def test_stored_tables_open_and_take_new_runs(spark, spec, command):
     run = sparkrate.open_run(spec)
     rows = {name: stored_run(run).count(name) for name in run.table_names}
     assert (len(rows), rows["risk_classes"], rows["coefficients"], rows["bonus_malus"]) == (

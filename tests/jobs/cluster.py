@@ -7,15 +7,14 @@ import sys
 import sysconfig
 import time
 from contextlib import suppress
+from importlib.util import find_spec
 from pathlib import Path
 
 import psutil
-import pyspark
 
 from sparkrate.compute.jars import delta_jars
 from tests.support import ROOT
 
-SPARK_HOME = Path(pyspark.__file__).parent
 LOOPBACK = "127.0.0.1"
 
 
@@ -40,6 +39,7 @@ class Cluster:
 
     def __init__(self, folder, cleanup):
         self.folder, self.cleanup = folder, cleanup
+        self.spark_home = Path(find_spec("pyspark").origin).parent
         self.python = folder / "python"
         libraries = sysconfig.get_paths()["purelib"]
         # -S leaves out the path file through which the checkout is installed.
@@ -52,7 +52,7 @@ class Cluster:
             port = free.getsockname()[1]
         self.url = f"spark://{LOOPBACK}:{port}"
         local = ("--host", LOOPBACK, "--webui-port", 0)
-        start_class = SPARK_HOME / "bin" / "spark-class"
+        start_class = self.spark_home / "bin" / "spark-class"
         master = self.start(
             "master", start_class, "org.apache.spark.deploy.master.Master", *local, "--port", port
         )
@@ -76,7 +76,7 @@ class Cluster:
                 for key in ["JAVA_HOME", "JAVA_TOOL_OPTIONS"]
                 if key in os.environ
             },
-            "SPARK_HOME": str(SPARK_HOME),
+            "SPARK_HOME": str(self.spark_home),
             "SPARK_LOCAL_IP": LOOPBACK,
             "SPARK_MASTER_OPTS": "-Dspark.master.rest.enabled=false",
             "PYSPARK_PYTHON": str(self.python),

@@ -14,6 +14,8 @@ from tests.delta_tables import read_delta
 from tests.support import portfolio, spec_for
 
 BOOK = portfolio(2000)
+# For tests in which every table takes the same path, and each costs time.
+FEW_TABLES = {"adequacy": False, "risk_classes": False}
 
 
 def write_spec(folder, **sections):

@@ -12,13 +12,13 @@ import sparkrate
 from sparkrate.api.run import stored_run
 from tests.delta_tables import write_delta
 from tests.jobs.cluster import Cluster, wait_for
-from tests.support import portfolio, spec_for
+from tests.support import INTERPRETED, portfolio, spec_for
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="starts Spark's shell scripts")
 
 
 @pytest.fixture(scope="module")
-def cluster(tmp_path_factory):
+def cluster(java, tmp_path_factory):
     with ExitStack() as cleanup:
         yield Cluster(tmp_path_factory.mktemp("cluster"), cleanup)
 
@@ -38,7 +38,7 @@ def spec(tmp_path_factory):
     return folder / "spec.yaml"
 
 
-def test_a_fit_that_loses_an_executor_and_its_scores_equal_local_mode(spark, cluster, spec):
+def test_a_fit_that_loses_an_executor_and_its_scores_equal_local_mode(cluster, spec):
     unshipped = subprocess.run(
         [cluster.python, "-c", "import numpy, sparkrate"],
         cwd=cluster.folder,
@@ -53,7 +53,7 @@ def test_a_fit_that_loses_an_executor_and_its_scores_equal_local_mode(spark, clu
     assert len(executors) == 2
     executors[0].kill()
     assert "Lost executor" in cluster.finish("fit", fit)
-    cluster.finish("score", cluster.submit("score", spec))
+    cluster.finish("score", cluster.submit("score", spec, settings={"spark.cores.max": 1}))
 
     here = {"output": "local"}
     local = {
@@ -83,7 +83,7 @@ def test_a_cluster_with_settings_of_its_own(cluster, spec, tmp_path):
     """It has an extension, a catalog in memory, and a default file system that is not the disk."""
     (tmp_path / "elsewhere").mkdir()
     write_delta(tmp_path / "delta", portfolio())
-    settings = {
+    settings = INTERPRETED | {
         "spark.sql.extensions": "org.apache.spark.sql.SparkSessionExtensions",
         "spark.hadoop.fs.defaultFS": "viewfs://cluster/",
         "spark.hadoop.fs.viewfs.mounttable.cluster.linkFallback": f"file://{tmp_path}/elsewhere",

@@ -3,6 +3,7 @@
 import pytest
 
 import sparkrate
+from tests.portfolio.books import table
 from tests.support import ROOT, from_r, needs_public_data
 
 pytestmark = needs_public_data
@@ -10,7 +11,8 @@ pytestmark = needs_public_data
 
 def fit(name, output):
     run = sparkrate.fit(ROOT / "conf" / f"{name}.yaml", overrides={"output": output})
-    return run, run.table("runs").first(), run.table("models").toPandas().set_index("model")
+    (record,) = table(run, "runs").itertuples()
+    return run, record, table(run, "models").set_index("model")
 
 
 def test_motorcycle(tmp_path):
@@ -19,7 +21,7 @@ def test_motorcycle(tmp_path):
     for model, case in {"glm": "poisson", "zip": "zip", "hglm": "poisson_gamma_zone"}.items():
         expected = from_r(f"motorcycle/{case}")["log_likelihood"]
         assert models.log_likelihood[model] == pytest.approx(expected, abs=1e-3)
-    ranked = run.table("risk_classes").orderBy("rank").collect()
+    ranked = list(table(run, "risk_classes").sort_values("rank").itertuples())
     assert len(ranked) == 1372
     assert (ranked[0].driver_age, ranked[0].risk_class, ranked[-1].risk_class) == (">= 61", 10, 1)
 
@@ -40,4 +42,4 @@ def test_france(tmp_path):
         14_243,
     )
     assert models.converged.all()
-    assert run.table("cells").where("vehicle_age = '(missing)'").first().rows == 1
+    assert list(table(run, "cells").query("vehicle_age == '(missing)'").rows) == [1]

@@ -14,7 +14,7 @@ from tests.jobs.outputs import BOOK, again, rows_by_run, write_spec
 
 
 @pytest.fixture(scope="module")
-def first_night(spark, tmp_path_factory):
+def first_night(tmp_path_factory):
     spec = write_spec(tmp_path_factory.mktemp("first"), risk_classes=False)
     sparkrate.fit(spec, publish_as="fit-0")
     sparkrate.score(spec, publish_as="score-0")

@@ -15,7 +15,7 @@ from sparkrate.pricing.classes import ranking
 from sparkrate.spec.load import load_spec
 from sparkrate.store.delta import Tables
 from tests.delta_tables import read_delta
-from tests.support import dummies, portfolio, spec_for
+from tests.support import MODES, dummies, portfolio, spec_for
 
 DATA = portfolio(fleet_alpha=2).query("not (zone == 'd' and fuel == 'petrol' and age < 30)").copy()
 DATA.loc[DATA.id == 7, "exposure"] = -1
@@ -38,7 +38,7 @@ COLUMNS = {
 
 
 @pytest.fixture(scope="module")
-def spec(spark, tmp_path_factory):
+def spec(tmp_path_factory):
     folder = tmp_path_factory.mktemp("job")
     DATA.to_csv(folder / "book.csv", index=False)
     models = {
@@ -124,7 +124,7 @@ def test_scores_are_the_fits_predictions_with_the_rankings_classes(spec, fitted,
 
 
 def test_one_row_without_claims_or_exposure_scores_as_in_the_batch(
-    spec, fitted, predicted, command
+    spark, spec, fitted, predicted, command
 ):
     DATA[["age", "fuel", "id", "zone"]].iloc[[3]].to_parquet(quote := spec.parent / "quote.parquet")
     status, output, _ = command("score", spec, "--policies", quote, "--run", fitted.run_id)
@@ -145,7 +145,7 @@ def test_a_tariff_scores_dataframes_and_survives_json(spark, fitted, predicted):
         sparkrate.Tariff.from_json(newer)
 
 
-def test_unseen_levels(spec, fitted, predicted):
+def test_unseen_levels(spark, spec, fitted, predicted):
     new = DATA.query("zone == 'a'").head(100).copy()
     new.iloc[:2, new.columns.get_loc("zone")] = "moon"
 
@@ -172,7 +172,7 @@ def test_unseen_levels(spec, fitted, predicted):
     assert set(stored(spec, "scores").run_id) <= set(stored(spec, "runs").run_id)
 
 
-def test_a_run_without_its_row_in_runs_does_not_exist(spec, fitted):
+def test_a_run_without_its_row_in_runs_does_not_exist(spark, spec, fitted):
     Tables(load_spec(spec).output).write(
         {"tariffs": fitted.table("tariffs").drop("run_id")}, "99-unfinished"
     )
@@ -208,12 +208,12 @@ def test_mistakes_exit_with_2_and_publish_nothing(spec, tmp_path, command):
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("mode", ["driver", "distributed"])
+@pytest.mark.parametrize("mode", MODES)
 def test_the_observed_cells_are_ranked_where_there_are_too_many(spec, fitted, monkeypatch, mode):
     monkeypatch.setattr(ranking, "ALL_COMBINATIONS", 10)
-    large = sparkrate.fit(
-        spec, overrides={"name": "large", "engine.mode": mode, "cross_validation": False}
-    )
+    only_the_glm = {"frequency": {"glm": {"terms": ["zone", "fuel", "age"]}}, "bonus_malus": False}
+    overrides = {"name": "large", "engine.mode": mode, "cross_validation": False, "adequacy": False}
+    large = sparkrate.fit(spec, overrides=overrides | only_the_glm)
     by = ["zone", "fuel", "age"]
     all_ranked = stored(spec, "risk_classes", fitted).sort_values("rank")
     observed = all_ranked[all_ranked.exposure > 0].assign(rank=range(1, 24))

@@ -35,8 +35,8 @@ DRIFTED = pd.concat([BOOK, *[BOOK.query("zone == 'd'")] * 4, BOOK.head(20).assig
 
 
 @pytest.fixture(scope="module")
-def first_night(spark, tmp_path_factory):
-    spec = write_spec(tmp_path_factory.mktemp("first"))
+def first_night(tmp_path_factory):
+    spec = write_spec(tmp_path_factory.mktemp("first"), adequacy=False)
     sparkrate.fit(spec, publish_as="fit-0")
     sparkrate.score(spec, policies=DRIFTED, publish_as="score-0")
     return spec.parent
@@ -160,9 +160,7 @@ def test_a_newer_format_is_neither_read_nor_changed(spec, command):
     assert rows_by_run(spec) == before
 
 
-def test_another_spec_shares_the_output_and_reads_its_input_at_one_version(
-    spark, spec, monkeypatch
-):
+def test_another_spec_shares_the_output_and_reads_its_input_at_one_version(spec, monkeypatch):
     book = spec.parent / "delta"
     write_delta(book, BOOK.assign(exposure=BOOK.exposure.mask(BOOK.id == 5, -1)))
     prepare = Tables.prepare
@@ -172,7 +170,6 @@ def test_another_spec_shares_the_output_and_reads_its_input_at_one_version(
         write_delta(book, BOOK.head(100).assign(zone="moon"), mode="overwrite")
 
     monkeypatch.setattr(Tables, "prepare", prepare_and_overwrite)
-    spark.sql(f"CREATE SCHEMA shared LOCATION '{spec.parent / 'shared'}'")
     overrides = {
         "name": "other",
         "factors": {"ZONE": {"column": "zone"}, "fold": {}},

@@ -18,7 +18,7 @@ from sparkrate.api.run import stored_run
 from sparkrate.compute.object_stores import opens_without_spark
 from sparkrate.sources import text_files
 from tests.delta_tables import read_delta, write_delta
-from tests.jobs.outputs import BOOK, write_spec
+from tests.jobs.outputs import BOOK, FEW_TABLES, write_spec
 
 
 @pytest.fixture(scope="module")
@@ -66,7 +66,7 @@ def published(bucket, table):
 
 
 def test_every_form_of_source_gives_the_local_fit(s3, bucket, tmp_path, monkeypatch):
-    spec = write_spec(tmp_path, risk_classes=False)
+    spec = write_spec(tmp_path, **FEW_TABLES)
     expected = coefficients(sparkrate.fit(spec))
     objects = {
         "one file é.csv": csv_of(BOOK),
@@ -94,7 +94,7 @@ def test_every_form_of_source_gives_the_local_fit(s3, bucket, tmp_path, monkeypa
 
 
 def test_two_writers_at_once_and_then_a_runs_whole_life(bucket, tmp_path):
-    spec = write_spec(tmp_path, output=f"s3://{bucket}/out")
+    spec = write_spec(tmp_path, output=f"s3://{bucket}/out", **FEW_TABLES)
     fit = [sys.executable, "-m", "sparkrate", "fit", spec, "--run-id"]
     without_java = os.environ | {"JAVA_HOME": str(tmp_path)}
     writers = [subprocess.Popen([*fit, name], env=without_java) for name in ("one", "two")]
@@ -144,7 +144,7 @@ def test_a_spark_with_a_connector_of_its_own_keeps_it(spark):
 def test_odd_addresses_are_read_or_refused_plainly(s3, bucket, tmp_path, monkeypatch):
     (folder := tmp_path / "work [1]").mkdir()
     monkeypatch.chdir(folder)  # which has no bearing on an output elsewhere
-    spec = write_spec(tmp_path, risk_classes=False, output=f"s3://{bucket}/out")
+    spec = write_spec(tmp_path, output=f"s3://{bucket}/out", **FEW_TABLES)
     s3.put_object(Bucket=bucket, Key="book [2].csv", Body=csv_of(BOOK))
     s3.put_object(Bucket=bucket, Key="book 3.csv", Body=csv_of(BOOK[:1500]))
     for name, rows in [("book [2].csv", len(BOOK)), ("book [3].csv", 1500)]:

@@ -68,7 +68,7 @@ def test_without_java(folder, name):
     assert "<svg" in (folder / "here" / f"{name}.html").read_text()
 
 
-def test_a_cluster_gives_the_same(folder):
+def test_a_cluster_gives_the_same(java, folder):
     with ExitStack() as cleanup:
         cluster = Cluster(folder, cleanup)
         steps = json.dumps(list(commands(folder, "there", "--set", "engine.mode=distributed")))

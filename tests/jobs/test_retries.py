@@ -13,7 +13,7 @@ from sparkrate.spec.load import load_spec
 from sparkrate.store import replacements, run_writer
 from sparkrate.store.delta import Tables
 from tests.delta_tables import read_delta
-from tests.jobs.outputs import BOOK, rows_by_run, write_spec
+from tests.jobs.outputs import BOOK, FEW_TABLES, rows_by_run, write_spec
 
 WITH_EFFECTS = {"glm": {"terms": ["zone"], "random": {"id": "gamma"}}}
 
@@ -49,7 +49,7 @@ def latest_scores(spec):
 
 def test_scores_are_whole_after_a_kill_at_any_commit(tmp_path, monkeypatch):
     (first := tmp_path / "first").mkdir()
-    sparkrate.fit(write_spec(first, risk_classes=False), publish_as="fit")
+    sparkrate.fit(write_spec(first, **FEW_TABLES), publish_as="fit")
     sparkrate.score(first / "spec.yaml", publish_as="night")
     seen = []
     for number in itertools.count(1):
@@ -72,7 +72,7 @@ def test_scores_are_whole_after_a_kill_at_any_commit(tmp_path, monkeypatch):
 
 
 def test_a_tariff_is_never_charged_with_the_effects_of_another_fit(tmp_path, monkeypatch):
-    spec = write_spec(tmp_path, risk_classes=False, frequency=WITH_EFFECTS)
+    spec = write_spec(tmp_path, frequency=WITH_EFFECTS, **FEW_TABLES)
     later = BOOK.assign(claim_count=BOOK.claim_count * 2)
     new = sparkrate.fit(spec, policies=later, overrides={"output": "new"}).tariff.score(BOOK)
     old_tariff = sparkrate.fit(spec, publish_as="fit").tariff
@@ -99,7 +99,7 @@ def half_retried(tmp_path, monkeypatch):
     def kill(*_):
         raise Killed
 
-    spec = write_spec(tmp_path, risk_classes=False)
+    spec = write_spec(tmp_path, **FEW_TABLES)
     sparkrate.fit(spec, publish_as="fit")
     sparkrate.score(spec, publish_as="night")
     sparkrate.score(spec, publish_as="day")

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from scipy import optimize, sparse, stats
+from scipy import optimize, stats
 
 import sparkrate
 from sparkrate import SparkrateError
@@ -137,12 +137,8 @@ def test_an_infinite_mean_is_said_and_never_selected():
 
 
 def least_check_loss(x, y, tau):
-    rows, columns = x.shape
-    costs = np.concatenate([np.zeros(columns), tau * np.ones(rows), (1 - tau) * np.ones(rows)])
-    matrix = sparse.hstack([x, sparse.eye(rows), -sparse.eye(rows)])
-    return optimize.linprog(
-        costs, A_eq=matrix, b_eq=y, bounds=[(None, None)] * columns + [(0, None)] * 2 * rows
-    ).fun
+    """By the dual linear program, which has a constraint for each column and not for each row."""
+    return -optimize.linprog(-y, A_eq=x.T, b_eq=np.zeros(x.shape[1]), bounds=(tau - 1, tau)).fun
 
 
 @pytest.mark.parametrize("tied", [False, True])

@@ -33,7 +33,7 @@ def free(model):
     return model.coefficients.dropna(subset="std_error")
 
 
-def test_numeric_terms_and_interactions_equal_statsmodels(spark):
+def test_numeric_terms_and_interactions_equal_statsmodels():
     factors = {"age": {"numeric": "linear"}, "value": {"numeric": "log"}}
     model = fit(["zone", "fuel", "zone:fuel", "age", "value", "fuel:age"], factors=factors)
     expected = reference("zone * fuel + age + np.log(value) + fuel:age")
@@ -70,7 +70,7 @@ def test_the_log_of_zero_is_refused():
         fit(["value"], DATA.assign(value=DATA.id), factors={"value": {"numeric": "log"}})
 
 
-def test_grouped_levels_are_one_level_also_when_scoring(spark):
+def test_grouped_levels_are_one_level_also_when_scoring():
     model = fit(["zone"], factors={"zone": {"groups": {"town": ["B", "d", "e"]}, "base": "a"}})
     merged = DATA.assign(zone=DATA.zone.replace("d", "b"))
     np.testing.assert_allclose(free(model).estimate, reference("zone", merged).params, atol=1e-8)
@@ -91,7 +91,7 @@ def test_offsets_and_fixed_relativities_stay_and_the_rest_is_refitted():
     assert relativities(model, "zone")["b"] == pytest.approx(1.2, rel=1e-15)
 
 
-def test_a_control_is_fitted_and_then_held(spark):
+def test_a_control_is_fitted_and_then_held():
     factors = {"fuel": {"control": "petrol"}, "age": {"numeric": "linear", "control": 40}}
     model = fit(["zone", "fuel", "age", "zone:fuel"], factors=factors)
     quotes = pd.DataFrame({"zone": list("abcd")})  # without the controls' columns

@@ -4,7 +4,7 @@ import sparkrate
 from tests.support import portfolio
 
 
-def test_composed_and_separate_accents_are_one_level_in_fit_and_score(spark):
+def test_composed_and_separate_accents_are_one_level_in_fit_and_score():
     data = portfolio(600).replace({"zone": {"a": "Li\u00e8ge"}})
     mixed = data.assign(zone=data.zone.mask(data.id % 2 == 0, data.zone.str.normalize("NFD")))
     model = sparkrate.fit_model(

@@ -54,7 +54,7 @@ def test_a_choice_of_sheets_is_left_to_the_spec(tmp_path):
     assert_reads_as_data(path, sheet="year 2024")
 
 
-def test_a_folder_with_numbers_typed_as_text(spark, tmp_path):
+def test_a_folder_with_numbers_typed_as_text(tmp_path):
     typed = DATA[100:].assign(claim_amount=lambda d: d.claim_amount.map("{:.2f}".format))
     typed["claim_amount"] = typed.claim_amount.str.replace(".", ",")
     save(tmp_path / "a.xlsx", {"a": rows_of(DATA[:100])})
@@ -68,7 +68,7 @@ def test_a_workbook_behind_a_uri(spark, tmp_path):
 
 
 @pytest.mark.parametrize("date_1904", [False, True])
-def test_dates_as_cells_text_and_day_numbers(spark, tmp_path, date_1904):
+def test_dates_as_cells_text_and_day_numbers(tmp_path, date_1904):
     ends = [date(2024, 1, 31), datetime(2024, 1, 31, 17), "31/01/2024", 45322] * 75
     dated = DATA.assign(start=date(2024, 1, 1), end=pd.Series(ends, dtype=object))
     path = save(tmp_path / "book.xlsx", {"a": rows_of(dated)}, date_1904=date_1904)
@@ -76,7 +76,7 @@ def test_dates_as_cells_text_and_day_numbers(spark, tmp_path, date_1904):
     assert read(spec).reconciliation.used.exposure == pytest.approx(300 * 31 / 365.25)
 
 
-def test_errors_and_formulas_without_a_value_are_not_taken_for_empty_cells(spark, tmp_path):
+def test_errors_and_formulas_without_a_value_are_not_taken_for_empty_cells(tmp_path):
     book = openpyxl.Workbook()
     for row in [["Motor book"], [], *rows_of(DATA)]:
         book.active.append(row)

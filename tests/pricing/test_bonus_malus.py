@@ -19,7 +19,7 @@ from sparkrate.spec.load import load_spec
 from sparkrate.tariff.scale import new_policy, relativities
 from sparkrate.terminal.page import Page
 from sparkrate.terminal.scales import show_scales
-from tests.support import compare_models, portfolio, read, spec_for
+from tests.support import MODES, compare_models, portfolio, read, spec_for
 
 # The example of Antonio and Valdez, by quadrature: frequency 0.1546 and alpha 1.4658.
 PUBLISHED = {
@@ -191,7 +191,7 @@ def test_scales_side_by_side(command, capsys):
 
 
 @pytest.mark.parametrize("case", SIMULATED)
-def test_scoring_moves_each_policy_by_its_claims(case, spark):
+def test_scoring_moves_each_policy_by_its_claims(case):
     rules, move = SIMULATED[case]
     document = json.loads(json.dumps(studied(**rules).document))
     random, _, rates = population(300, "gamma")
@@ -275,8 +275,8 @@ def scale_of(data, **sections):
     return scale_for(read(spec, data), compare_models(spec, data), load_spec(spec).bonus_malus)
 
 
-@pytest.mark.parametrize("mode", ["driver", "distributed"])
-def test_alpha_is_what_the_tariff_leaves_between_policies(mode, spark):
+@pytest.mark.parametrize("mode", MODES)
+def test_alpha_is_what_the_tariff_leaves_between_policies(mode):
     data = portfolio(fleet_alpha=2).assign(id=lambda d: d.fleet)  # five periods to a policy
     scale = scale_of(data, engine={"mode": mode})
 

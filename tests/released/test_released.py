@@ -9,7 +9,11 @@ from .running import CASES, results_of
 
 RUNS = [
     *((name, "auto") for name in CASES),
-    *((name, "distributed") for name, case in CASES.items() if case.get("distributed")),
+    *(
+        pytest.param(name, "distributed", marks=pytest.mark.spark)
+        for name, case in CASES.items()
+        if case.get("distributed")
+    ),
 ]
 
 

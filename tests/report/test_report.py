@@ -215,7 +215,7 @@ def test_notebook_displays(run, policies):
     assert np.array_equal(drawn, np.exp(model.coefficients.estimate[1:]))
 
 
-def test_every_table_is_listed_in_order(run, spec, command, monkeypatch):
+def test_every_table_is_listed_in_order(spark, run, spec, command, monkeypatch):
     stored = stored_run(run)
     # The run has no dates, no search and no trees, and predicts by one method.
     absent = {"cohorts", "selection_steps", "prediction_regions"}
