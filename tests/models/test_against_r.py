@@ -1,4 +1,9 @@
-"""The cases of reference/expected.json, which R computed, and the ranking paper's Table 1."""
+"""R's results on the public portfolios, and the ranking paper's Table 1.
+
+`make test` runs those that depend on what real data has: a paper's figures, a level with one claim,
+or groups too sparse for Laplace's approximation. The others run in `make test-long`, since
+tests/reference makes the same comparisons on portfolios of its own.
+"""
 
 import numpy as np
 import pandas as pd
@@ -8,6 +13,7 @@ import sparkrate
 from tests.support import from_r, needs_public_data, public
 
 pytestmark = needs_public_data
+repeats_a_reference_case = pytest.mark.long
 
 PORTFOLIOS = {
     "motorcycle": (
@@ -59,6 +65,7 @@ def check_coefficients(model, expected, tolerance):
         np.testing.assert_allclose(ours.std_error, list(expected["se"].values()), rtol=0.01)
 
 
+@repeats_a_reference_case
 @pytest.mark.parametrize(
     ("case", "options"),
     [
@@ -75,6 +82,7 @@ def test_poisson(case, options):
     assert model.statistics["dispersion"] == pytest.approx(expected["pearson_dispersion"], rel=1e-6)
 
 
+@repeats_a_reference_case
 @pytest.mark.parametrize(
     ("case", "zero_terms"),
     [("motorcycle/zip", []), ("belgium/zip", []), ("belgium/zip_zero_coverage", ["coverage"])],
@@ -85,6 +93,7 @@ def test_zip(case, zero_terms):
     assert model.statistics["log_likelihood"] == pytest.approx(expected["log_likelihood"], abs=1e-2)
 
 
+@repeats_a_reference_case
 @pytest.mark.parametrize("as_factor", [True, False])
 @pytest.mark.parametrize(("name", "group"), [("motorcycle", "zone"), ("belgium", "postcode")])
 def test_poisson_gamma(name, group, as_factor, spark):
@@ -103,6 +112,7 @@ def test_poisson_gamma(name, group, as_factor, spark):
         assert effects[level] == pytest.approx(effect, abs=1e-3)
 
 
+@repeats_a_reference_case
 def test_poisson_gamma_with_an_effect_for_each_policy():
     model = sparkrate.fit_model(
         public("france_panel.csv.gz"),
@@ -134,6 +144,7 @@ def test_table_1_of_wolny_dominiak_2012():
     check_coefficients(fit("motorcycle", exposure=None), {"coef": dict(enumerate(published))}, 0.05)
 
 
+@repeats_a_reference_case
 def test_dropping_each_term():
     tests = fit("belgium", adequacy=True).table("term_tests")
     expected = from_r("belgium/poisson")["drop_one_deviance"]
@@ -143,6 +154,7 @@ def test_dropping_each_term():
     assert list(tests.df) == [7, 3, 3, 2, 1]
 
 
+@repeats_a_reference_case
 def test_negative_binomial():
     model, expected = (
         fit("belgium", family="negative_binomial"),
@@ -153,12 +165,14 @@ def test_negative_binomial():
     assert model.statistics["parameters"]["alpha"] == pytest.approx(expected["alpha"], rel=1e-5)
 
 
+@repeats_a_reference_case
 def test_hurdle_poisson():
     model, expected = fit("belgium", family="hurdle_poisson"), from_r("belgium/hurdle_poisson")
     check_coefficients(model, expected, 1e-3)
     assert model.statistics["log_likelihood"] == pytest.approx(expected["log_likelihood"], abs=1e-2)
 
 
+@repeats_a_reference_case
 def test_poisson_inverse_gaussian():
     file, columns, factors = PORTFOLIOS["belgium"]
     family, expected = "poisson_inverse_gaussian", from_r("belgium/poisson_inverse_gaussian")
@@ -182,6 +196,7 @@ def totals_as_single_claims(family, **options):
     )
 
 
+@repeats_a_reference_case
 @pytest.mark.parametrize(
     ("case", "options"),
     [
@@ -203,6 +218,7 @@ def test_glms_for_amounts(case, options):
     assert model.statistics["dispersion"] == pytest.approx(expected["pearson_dispersion"], rel=1e-5)
 
 
+@repeats_a_reference_case
 @pytest.mark.parametrize("family", ["lognormal", "burr", "gb2"])
 def test_claim_size_distributions(family):
     model, expected = fit("auto_claims", family=family), from_r(f"auto_claims/{family}")
@@ -222,7 +238,8 @@ def test_quantile():
     assert (found["tau_star"], found["check_loss"]) == pytest.approx((0.75, loss), rel=1e-9)
 
 
-def test_gam(spark):
+@repeats_a_reference_case
+def test_gam():
     file, columns, _ = PORTFOLIOS["belgium"]
     factors, expected = (
         {"ageph": {"spline": 12}, "power": {"spline": 12}},
@@ -248,6 +265,7 @@ def uncentred(model):
     return [ours[0] - model.statistics["parameters"]["sigma"] ** 2 / 2, *ours[1:]]
 
 
+@repeats_a_reference_case
 @pytest.mark.parametrize("family", ["poisson", "zip"])
 def test_normal_effects_of_postcodes(family):
     file, columns, factors = PORTFOLIOS["belgium"]
