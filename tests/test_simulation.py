@@ -7,7 +7,7 @@ import pytest
 import sparkrate
 from sparkrate.api.simulation import generator
 from sparkrate.compute import placement
-from tests.support import relativities
+from tests.support import relativities, running_jobs_on
 
 
 @pytest.fixture(scope="module")
@@ -69,10 +69,11 @@ def test_threads_and_executors_write_the_same_portfolio(spark, tmp_path, monkeyp
     in_threads = simulate("a", 1)
     assert not in_threads.equals(simulate("a", 2))
     monkeypatch.setattr(placement, "on_one_machine", lambda: False)
-    pd.testing.assert_frame_equal(simulate("b", 1), in_threads)
+    with running_jobs_on(spark):
+        pd.testing.assert_frame_equal(simulate("b", 1), in_threads)
 
 
-def test_the_spec_runs_on_csv_too(spark, tmp_path, command):
+def test_the_spec_runs_on_csv_too(tmp_path, command):
     assert command("simulate", "--policies", 3000, "--to", tmp_path, "--format", "csv")[0] == 0
     status, output, _ = command("check", tmp_path / "spec.yaml")
     assert status == 0

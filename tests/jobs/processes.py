@@ -41,7 +41,11 @@ def start_server(spark):
 
 @contextmanager
 def refusing_to_cache(port):
-    """A gateway to the server that refuses what serverless compute does. Yields its own port."""
+    """A gateway to the server that refuses what serverless compute does.
+
+    Yields its own port, and a list that gets the name of each table that is written through it.
+    """
+    written = []
     channel = grpc.insecure_channel(f"{LOOPBACK}:{port}", [("grpc.enable_http_proxy", 0)])
 
     def is_refused(method, request):
@@ -55,6 +59,9 @@ def refusing_to_cache(port):
                 request = next(requests)
                 if is_refused(call.method, request):
                     context.abort(grpc.StatusCode.INTERNAL, "PERSIST TABLE is not supported")
+                if call.method.endswith("/ExecutePlan"):
+                    command = proto.ExecutePlanRequest.FromString(request).plan.command
+                    written.extend(filter(None, [command.write_operation.table.table_name]))
                 try:
                     yield from channel.stream_stream(call.method)(iter([request]))
                 except grpc.RpcError as error:
@@ -67,7 +74,7 @@ def refusing_to_cache(port):
     own_port = server.add_insecure_port(f"{LOOPBACK}:0")
     server.start()
     try:
-        yield own_port
+        yield own_port, written
     finally:
         server.stop(0)
         channel.close()

@@ -6,10 +6,9 @@ import statsmodels.api as sm
 
 import sparkrate
 from sparkrate.api.run import stored_run
-from tests.jobs.outputs import BOOK, write_spec
+from tests.jobs.outputs import BOOK, FEW_TABLES, write_spec
 from tests.support import dummies
 
-FEW_TABLES = {"adequacy": False, "risk_classes": False}  # each costs seconds in a catalog
 GLM = sm.GLM(BOOK.claim_count, dummies(BOOK), sm.families.Poisson(), exposure=BOOK.exposure)
 FREQUENCIES = np.exp(dummies(BOOK) @ GLM.fit(tol=1e-12).params.to_numpy())
 
@@ -66,18 +65,20 @@ def test_catalog_tables_in_and_out(spark, start, tmp_path):
 
 
 @pytest.fixture
-def serverless_port(connect_port):
+def serverless(connect_port):
     from tests.jobs.processes import refusing_to_cache
 
-    with refusing_to_cache(connect_port) as port:
-        yield port
+    with refusing_to_cache(connect_port) as gateway:
+        yield gateway
 
 
-def test_scratch_tables_stand_in_for_the_cache(spark, start, serverless_port, tmp_path):
+def test_scratch_tables_stand_in_for_the_cache(spark, start, serverless, tmp_path):
+    port, written = serverless
     spark.sql(f"CREATE SCHEMA scratch LOCATION '{tmp_path / 'scratch'}'")
     spec = write_spec(tmp_path, engine={"mode": "distributed", "scratch": "scratch"})
-    assert "scratch tables" in succeed(start("fit", spec, port=serverless_port))
+    assert "scratch tables" in succeed(start("fit", spec, port=port))
+    assert {name.partition("_scratch_")[0] for name in written} == {"`scratch`.sparkrate"}
     assert spark.sql("SHOW TABLES IN scratch").count() == 0
-    succeed(start("score", spec, port=serverless_port))
+    succeed(start("score", spec, port=port))
     scores = stored_run(sparkrate.open_run(spec, kind="score")).rows("scores").to_pandas()
     np.testing.assert_allclose(frequencies(scores), FREQUENCIES, rtol=1e-8)

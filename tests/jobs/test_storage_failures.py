@@ -2,32 +2,34 @@
 
 import errno
 import os
+import re
 import resource
 import signal
 import subprocess
 import sys
+from collections import defaultdict
 
 import pytest
+from deltalake import DeltaTable, transaction
 
 import sparkrate
 from sparkrate import InputError
 from sparkrate.compute import placement
 from sparkrate.compute.user_settings import added_to, settings_for_new_session
 from sparkrate.store import delta
-from tests.jobs.outputs import BOOK, rows_by_run, write_spec
+from tests.jobs.outputs import BOOK, FEW_TABLES, rows_by_run, write_spec
 
 WITHOUT_SPARK = """
 import sys
 sys.modules["pyspark"] = None
 from sparkrate.cli.main import main
 for line in sys.stdin:
-    main(line.split())
+    try:
+        main(line.split())
+        print("exit status 0", file=sys.stderr)
+    except SystemExit as stop:
+        print("exit status", stop.code, file=sys.stderr)
 """
-
-
-def run_without_spark(folder, commands):
-    script = [sys.executable, "-c", WITHOUT_SPARK]
-    return subprocess.run(script, input=commands, cwd=folder, capture_output=True, text=True)
 
 
 def test_without_the_extra_only_what_needs_spark_fails(tmp_path):
@@ -35,11 +37,13 @@ def test_without_the_extra_only_what_needs_spark_fails(tmp_path):
     steps = ("check", "fit", "promote", "score", "runs", "show", "prune")
     commands = [f"{step} spec.yaml" for step in steps]
     commands += ["init book.parquet --to new.yaml", "export spec.yaml --to tariff.xlsx"]
-    done = run_without_spark(tmp_path, "\n".join(commands))
-    assert done.returncode == 0, done.stderr
-    for setting in ("engine.mode=distributed", "output=hdfs://127.0.0.1/out"):
-        done = run_without_spark(tmp_path, f"fit spec.yaml --set {setting}")
-        assert (done.returncode, "sparkrate[spark]" in done.stderr) == (1, True)
+    settings = ("engine.mode=distributed", "output=hdfs://127.0.0.1/out")
+    lines = "\n".join([*commands, *(f"fit spec.yaml --set {setting}" for setting in settings)])
+    script = [sys.executable, "-c", WITHOUT_SPARK]
+    done = subprocess.run(script, input=lines, cwd=tmp_path, capture_output=True, text=True)
+    ends = re.findall(r"(.*?)exit status (\d)", done.stderr, re.S)
+    found = [(int(status), "sparkrate[spark]" in errors) for errors, status in ends]
+    assert found == [(0, False)] * len(commands) + [(1, True)] * len(settings), done.stderr
 
 
 def test_a_disk_that_fills_up(tmp_path):
@@ -70,19 +74,36 @@ def test_pruning_a_read_only_output(tmp_path):
 
 
 def test_a_mount_without_hard_links_commits_by_renaming(tmp_path, monkeypatch):
-    refused = []
+    """deltalake's own links would succeed here, so the test looks at what it is told to do."""
+    renames = defaultdict(set)
 
-    def link(source, _target):
-        refused.append(source)
+    def link(*_):
         raise OSError(errno.ENOSYS, os.strerror(errno.ENOSYS))
 
+    def watch(owner, name):
+        commit = getattr(owner, name)
+
+        def watched(table, *arguments, **keys):
+            options = keys.get("storage_options", getattr(table, "_storage_options", None))
+            renames[name].add((options or {}).get("allow_unsafe_rename") == "true")
+            return commit(table, *arguments, **keys)
+
+        monkeypatch.setattr(owner, name, watched)
+
+    watch(transaction, "create_table_with_add_actions")
+    watch(DeltaTable, "create_write_transaction")
+    watch(DeltaTable, "delete")
+    spec = write_spec(tmp_path, **FEW_TABLES)
+    sparkrate.fit(spec, overrides={"output": "with links"})
+    assert renames.pop("create_table_with_add_actions") == {False}
+
+    renames.clear()
     monkeypatch.setattr(os, "link", link)
-    spec = write_spec(tmp_path, risk_classes=False)
     sparkrate.fit(spec)
     old, new = (sparkrate.score(spec).run_id for _ in range(2))
     assert sparkrate.prune(spec, keep=1) == [old]
     assert rows_by_run(spec)[new]["scores"] == len(BOOK)
-    assert refused
+    assert list(renames.values()) == [{True}] * 3
     assert not list(tmp_path.glob("out/*/_probe*"))
 
 
@@ -157,7 +178,7 @@ def test_a_file_of_one_long_line_is_not_called_empty(tmp_path):
 
 
 def test_a_view_cannot_be_pinned_and_the_run_says_so(spark, tmp_path):
-    spec = write_spec(tmp_path, risk_classes=False, adequacy=False)
+    spec = write_spec(tmp_path, **FEW_TABLES)
     spark.read.parquet(str(tmp_path / "book.parquet")).createOrReplaceTempView("unpinned")
     warnings = sparkrate.fit(spec, policies="table:unpinned").warnings
     assert any("unpinned cannot be read at one version" in warning for warning in warnings)
@@ -174,6 +195,7 @@ def test_executors_that_do_not_see_the_output_stop_the_run_early(spark, tmp_path
     assert rows_by_run(spec) == {}
 
 
+@pytest.mark.java
 def test_an_older_spark_gets_one_message(tmp_path, command, monkeypatch):
     monkeypatch.setattr("pyspark.__version__", "3.4.4")
     spec = write_spec(tmp_path, risk_classes=False)

@@ -1,6 +1,7 @@
 """Every family: its density and derivatives, the truth behind its data, both modes, and Delta."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -71,10 +72,14 @@ def expected_mean(entry, parts):
     return sum(integrate.quad(lambda y: y * density(y)[0], *piece)[0] for piece in pieces)
 
 
+@cache
+def fitted_here(family):
+    return compare_models(spec_of(family), drawn(family)).selected
+
+
 @pytest.mark.parametrize("family", CATALOGUE)
-def test_from_the_spec_to_the_scores(family, spark, tmp_path):
-    entry, data = CATALOGUE[family], drawn(family)
-    fitted = compare_models(spec_of(family), data).selected
+def test_a_fit_has_the_familys_derivatives_truth_and_density(family):
+    entry, data, fitted = CATALOGUE[family], drawn(family), fitted_here(family)
     check_derivatives(fitted, data)
     check_truth(fitted, entry)
     parts = np.broadcast_arrays(*fitted.rates.parts(ZONES))
@@ -89,6 +94,11 @@ def test_from_the_spec_to_the_scores(family, spark, tmp_path):
             log_likelihood = entry.density(y, mean, exposure, *others).sum()
         assert fitted.statistics["log_likelihood"] == pytest.approx(log_likelihood, abs=2e-3)
 
+
+@pytest.mark.parametrize("family", CATALOGUE)
+def test_from_the_spec_to_the_scores(family, spark, tmp_path):
+    entry, data, fitted = CATALOGUE[family], drawn(family), fitted_here(family)
+    parts = np.broadcast_arrays(*fitted.rates.parts(ZONES))
     data.to_parquet(tmp_path / "policies.parquet")
     spec = spec_of(
         family,
@@ -142,15 +152,17 @@ def test_validation_and_adequacy_hold_on_a_familys_own_data(family):
         return
     # Out of fold, each parameter costs about as much likelihood again as it gained.
     assert 0 < figures["log_likelihood"] - figures["cv_log_likelihood"] * len(data) < 25
-    assert model.table("one_way").actual_to_expected.to_numpy() == pytest.approx(1, abs=0.03)
+    assert list(model.table("one_way").actual_to_expected) == pytest.approx([1] * 3, abs=0.03)
     assert model.table("term_tests").p_chi_squared.item() < 1e-20
     if family == "quasi_poisson":  # whose claims came in pairs
         assert figures["dispersion"] == pytest.approx(2, rel=0.03)
         return
     middle = model.table("quantile_residuals").query("abs(theoretical) < 2.5")
+    assert len(middle) > 50
     assert middle.observed.to_numpy() == pytest.approx(middle.theoretical.to_numpy(), abs=0.08)
     if entry.section == "frequency":
         counts = model.table("claim_counts").query("expected > 5")
+        assert len(counts) > 1
         assert ((counts.observed - counts.expected) ** 2 / counts.expected).sum() < 20
     elif entry.section == "severity":
         quantiles = data.groupby("zone").claim_amount.transform("quantile", 0.75)

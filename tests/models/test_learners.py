@@ -25,7 +25,7 @@ from sparkrate.spec.load import load_spec
 from sparkrate.stats.block import FOLD
 from sparkrate.stats.folds import Fold
 from sparkrate.store import results
-from tests.support import portfolio, spec_for
+from tests.support import portfolio, running_jobs_on, spec_for
 
 TERMS = ["zone", "fuel"]
 FOLDS = 4
@@ -136,7 +136,7 @@ def test_a_challenger_for_the_frequency_is_measured_and_ranked_but_sets_no_price
 
     tables = adequacy_tables(spec, comparison)
     one_way = tables["one_way"].to_pandas().query("model == 'cells' and factor in @TERMS")
-    assert one_way.actual_to_expected.to_numpy() == pytest.approx(1)
+    assert list(one_way.actual_to_expected) == pytest.approx([1] * 6)
     assert tables["lift"].to_pandas().query("model == 'cells'").out_of_fold.sum() == 20
     assert set(tables["term_tests"]["model"].to_pylist()) == {"glm"}
     models = results.models_table(comparison).to_pandas().set_index("model")
@@ -194,7 +194,7 @@ def test_the_folds_of_a_linear_model_share_their_passes(data):
         _, comparison = compared(data, frequency=models, cross_validation={"folds": folds})
         return comparison.fits["zip"].portfolio.blocks.workspace.passes
 
-    assert passes(20) < passes(2) + 18
+    assert 0 < passes(20) < passes(2) + 18
 
 
 def test_a_challenger_alone_gives_no_tariff(data):
@@ -206,8 +206,7 @@ def test_a_challengers_folds_can_be_spark_partitions(data, spark, monkeypatch):
     models = {"glm": {"terms": TERMS}, "cells": challenger()}
     monkeypatch.setattr(validation, "SECONDS_WORTH_A_JOB", 0)
     monkeypatch.setattr(placement, "on_one_machine", lambda: False)
-    spark.sparkContext.setJobGroup("challenger", "")
-    cells = compared(data, frequency=models)[1].models["cells"]
-    assert spark.sparkContext.statusTracker().getJobIdsForGroup("challenger")
+    with running_jobs_on(spark):
+        cells = compared(data, frequency=models)[1].models["cells"]
     expected = data.exposure * out_of_fold_means(data, "claim_count", "exposure")
     assert cells.cv_error("mse") == pytest.approx(((data.claim_count - expected) ** 2).mean())

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from sparkrate.compute import machine, placement
 from sparkrate.compute.dataset import Workspace
@@ -95,10 +96,18 @@ def test_few_results_reach_the_driver_however_many_partitions(spark):
 
 def test_executors_keep_blas_to_one_thread(spark):
     def threads(_):
-        import threadpoolctl
+        return max(pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas")
 
-        return max(pool["num_threads"] for pool in threadpoolctl.threadpool_info())
+    def allow_two():
+        threadpool_limits(2, "blas")
+        assert threads(None) == 2
+        return threads
 
-    assert (
-        SparkDataset.of_tasks(spark, [0, 1], lambda n: [n], Workspace()).reduce(threads, max) == 1
-    )
+    class Counter:
+        """Spark starts its workers with one thread. This gives them two as they unpickle it."""
+
+        def __reduce__(self):
+            return allow_two, ()
+
+    tasks = SparkDataset.of_tasks(spark, [0, 1], lambda n: [n], Workspace())
+    assert tasks.reduce(Counter(), max) == 1

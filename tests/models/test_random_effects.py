@@ -238,6 +238,7 @@ def test_folds_of_a_severity_may_end_at_the_boundary(kind):
     data = pd.DataFrame(
         {"id": range(400), "exposure": 1, "claim_count": 1, "region": random.integers(30, size=400)}
     )
+    at_boundary = []
     for _ in range(4):
         model = fit(
             data.assign(claim_amount=random.lognormal(7, 1, 400)),
@@ -247,4 +248,6 @@ def test_folds_of_a_severity_may_end_at_the_boundary(kind):
             factors={"region": {}},
             cross_validation={"folds": 5},
         )
-        assert len(model.cv_scores) == 5
+        assert np.isfinite(model.cv_scores.deviance).sum() == 5
+        at_boundary.append(any("no heterogeneity" in warning for warning in model.warnings))
+    assert set(at_boundary) == {False, True}

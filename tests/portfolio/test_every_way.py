@@ -14,6 +14,7 @@ from sparkrate.portfolio import keys
 from sparkrate.sources import batch, text_files
 from tests.delta_tables import write_delta
 from tests.portfolio.untidy import SPEC, untidy
+from tests.support import running_jobs_on
 
 ORDERS = {
     "fit": {
@@ -132,7 +133,8 @@ def test_files_that_only_spark_can_reach_agree(spark, tmp_path, form):
     data.policies["policy"] = data.policies.policy.fillna(
         data.policies.index.to_series().map("x{}".format)
     )
-    found = results(data, tmp_path / "there", form, through=lambda folder: folder.as_uri())[0]
+    with running_jobs_on(spark):
+        found = results(data, tmp_path / "there", form, through=lambda folder: folder.as_uri())[0]
     assert_same(found, results(data, tmp_path / "here", form)[0], same_files=True)
 
 

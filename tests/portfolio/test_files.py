@@ -19,7 +19,7 @@ from sparkrate.sources.source import wanted_of
 from sparkrate.spec.load import load_spec
 from sparkrate.spec.sources import Input
 from tests.delta_tables import write_delta
-from tests.support import portfolio, read, spec_for
+from tests.support import WITHOUT_AND_WITH_SPARK, portfolio, read, spec_for
 
 DATA = portfolio(300).replace({"zone": {"a": "Škåne", "b": 'the "b", or; so'}}).assign(note="x")
 DATA["claim_amount"] *= 10
@@ -310,7 +310,7 @@ def test_a_large_file_is_cut_between_its_rows(tmp_path, form, packed):
 
 
 @pytest.mark.usefixtures("small_stretches")
-@pytest.mark.parametrize("through_spark", [False, True])
+@pytest.mark.parametrize("through_spark", WITHOUT_AND_WITH_SPARK)
 def test_a_large_file_keeps_its_row_numbers(request, tmp_path, through_spark):
     path = tmp_path / "book.csv"
     rows = DATA.assign(exposure=np.where(DATA.id == 250, "n/a", "1")).to_csv(index=False)
@@ -491,11 +491,12 @@ def test_a_damaged_log_of_a_streaming_job_is_explained(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["book [1]", "motor%20book"])
-def test_a_path_that_deltalake_misreads_is_left_to_spark_or_refused(tmp_path, name):
-    for folder in ("plain", "motor book"):
-        write_delta(tmp_path / folder, DATA)
+def test_a_path_that_deltalake_misreads_is_left_to_spark_or_refused(spark, tmp_path, name):
+    write_delta(tmp_path / "plain", DATA)
+    write_delta(tmp_path / "motor book", DATA.head(100))  # which deltalake would read instead
     folder = str((tmp_path / "plain").rename(tmp_path / name))
     assert open_from_log(folder, name) is None
+    assert_reads_as_data(folder)
     with pytest.raises(InputError, match="output: Delta tables cannot be kept"):
         fit(spec_for(output=f"{folder}/out"), policies=DATA)
 

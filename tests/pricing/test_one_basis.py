@@ -78,7 +78,9 @@ def test_a_trend_that_cannot_apply_is_named(trend, sections, warning):
 def test_loss_ratios_and_risk_classes_are_at_the_rating_period():
     premium = TO_2026 | {"trend": {"frequency": 0.1}, "current": "now"}
     found = built(plain_spec(premium), BOOK.assign(now=100))
-    for row in found.tables["impact_segments"].to_pylist():
+    segments = found.tables["impact_segments"].to_pylist()
+    assert len(segments) == 5  # the whole book, two regions and two uses
+    for row in segments:
         assert row["claim_amount"] == pytest.approx(120 * row["exposure"])
         assert row["new_loss_ratio"] == pytest.approx(1)
         assert row["current_loss_ratio"] == pytest.approx(at_10_percent() / 100)
@@ -97,6 +99,7 @@ def test_a_segment_of_older_years_is_brought_further():
         [1.2 * 1.1**6, 1.2 * 1.1]
     )
     lift = found.tables["double_lift"].to_pandas()
+    assert len(lift) > 1
     assert list(lift.observed) == pytest.approx(list(lift.new_premium))
 
 

@@ -11,6 +11,7 @@ from sparkrate.pricing.prediction.cells import Cells
 from sparkrate.pricing.prediction.coverage import coverage_table
 from sparkrate.pricing.prediction.regions import check_size, nearest, power_normal_predictions
 from sparkrate.spec.prediction import Prediction
+from tests.support import running_jobs_on
 
 FACTORS = [
     Factor("Driver Age", "age", ("< 30", "[30, 60)", ">= 60", MISSING), 1, (30, 60)),
@@ -53,7 +54,8 @@ def test_each_cell_has_an_interval_and_a_region_in_and_out_of_sample(predicted):
 
 
 def test_spark_and_the_order_of_rows_change_nothing(predicted, spark):
-    found = predict(cells().sample(frac=1, random_state=0), mode="distributed")
+    with running_jobs_on(spark):
+        found = predict(cells().sample(frac=1, random_state=0), mode="distributed")
     for name, table in predicted.tables.items():
         pd.testing.assert_frame_equal(found.tables[name].to_pandas(), table.to_pandas())
 
