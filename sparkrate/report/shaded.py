@@ -13,6 +13,7 @@ from sparkrate.stats.block import Floats
 
 MOST_ROWS, MOST_COLUMNS = 40, 12  # of a two-way table
 _DARKEST = 0.5  # the opacity at a relativity of 2 or a half, and beyond
+_HALF_A_PAGE, _PADDING = 55, 1.7  # in letters
 _LONG = 14  # rows, past which a narrow table is cut in two
 
 
@@ -36,7 +37,13 @@ class Shaded:
 
     @property
     def is_wide(self) -> bool:
-        return len(self.titles) > 6
+        """Whether its columns, each as wide as its longest word, need more than half a page."""
+        lines = [self.titles, *([label, *(c.text for c in cells)] for label, cells in self.rows)]
+        longest = (
+            max(map(len, " ".join(column).split()), default=0)
+            for column in zip(*lines, strict=True)
+        )
+        return sum(letters + _PADDING for letters in longest) > _HALF_A_PAGE
 
 
 @dataclass(frozen=True)

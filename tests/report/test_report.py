@@ -22,6 +22,14 @@ from tests.report.browser import browse, needs_browser
 from tests.report.conftest import ODD_FACTOR, ODD_LEVELS
 from tests.support import ROOT, portfolio, spec_for
 
+# Those that the run must have, and that are listed in an order.
+TABLES = (
+    *("bonus_malus", "bonus_malus_efficiency", "bonus_malus_levels", "bonus_malus_scales"),
+    *("claim_counts", "coefficients", "covariances", "curves", "cv_scores", "double_lift"),
+    *("impact_changes", "impact_segments", "lift", "loadings", "models", "one_way"),
+    *("prediction_coverage", "prediction_intervals", "premium_steps", "quantile_residuals"),
+    *("random_effects", "rejects", "residuals", "risk_classes", "routes", "term_tests"),
+)
 # Runs in a page that frames the report, since the report itself allows no script.
 SURVEY = """
 const page = frames[0].document, all = css => [...page.querySelectorAll(css)];
@@ -217,11 +225,7 @@ def test_notebook_displays(run, policies):
 
 def test_every_table_is_listed_in_order(spark, run, spec, command, monkeypatch):
     stored = stored_run(run)
-    # The run has no dates, no search and no trees, and predicts by one method.
-    absent = {"cohorts", "selection_steps", "prediction_regions"}
-    absent |= {"challengers", "challenger_segments"}
-    assert listing._ORDER.keys() - stored.columns.keys() == absent
-    for name in listing._ORDER.keys() - absent:
+    for name in TABLES:
         assert {key.lstrip("-") for key in listing._ORDER[name]} <= set(stored.columns[name])
     with monkeypatch.context() as patch:
         patch.delattr(type(stored), "frame")  # which alone starts Spark

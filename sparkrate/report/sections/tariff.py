@@ -25,6 +25,7 @@ MOST_LEVELS = 60
 _SAMPLE = 12  # the rows of each extract from a table that has more levels than that
 _MOST_PRODUCTS = 9  # side by side
 _MODELLED = "modelled"
+_CHARGED = re.compile("^(gross_premium|smoothed_rate)")  # the export's names, before any cover
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ class _Columns:
     def of(tables: RatingTables, report_data: ReportData) -> _Columns:
         tariff, products = report_data.fit.tariff, tables.recipe.products
         names = [rate.name for rate in products]
-        charged = [name for name in names if name.startswith(("gross_premium", "smoothed_rate"))]
+        charged = [name for name in names if _CHARGED.match(name)]
         costing = (
             ["burning_cost"] if tariff.models_of("burning_cost") else ["frequency", "severity"]
         )
@@ -49,7 +50,7 @@ class _Columns:
         return _Columns(charged, costing if is_smoothed and is_product else [], sums)
 
     def title(self, name: str) -> str:
-        return "charged" if self.charged == [name] else name.replace("_", " ")
+        return _CHARGED.sub("charged", name).replace("_", " ")
 
     def shown(self, table: RateTable) -> dict[str, Floats]:
         """The charged entries, then the modelled ones, then each model's own."""
@@ -249,8 +250,8 @@ def _steps(tables: RatingTables) -> Iterator[Element]:
     ]
     if rows:
         words = "These steps are worked out in their order."
-        if any(rate.name == "gross_premium" for rate in tables.recipe.products):
-            words += " They start from the charged rate, which they call gross_premium."
+        if found := _CHARGED.match(tables.recipe.products[0].name):
+            words += f" They start from the charged rate, which they call {found[0]}."
         yield words
         columns = {"step": "", "value or formula": "", "meaning": ""}
         yield Folded("The steps, as formulas", Grid("", columns, rows, most=100))
