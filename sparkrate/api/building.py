@@ -56,7 +56,7 @@ from sparkrate.spec.premium import COHORT
 from sparkrate.store import results
 from sparkrate.store.delta import Tables
 from sparkrate.store.runs import find_run
-from sparkrate.store.search_results import search_tables
+from sparkrate.store.search_results import search_summary, search_tables
 from sparkrate.tariff.portfolio_scores import ExperienceLookups
 from sparkrate.tariff.premium import Pricing
 from sparkrate.tariff.tariff import Tariff
@@ -282,6 +282,7 @@ class _Work:
             **self.summary,
             "metric": comparison.metrics[comparison.selected.candidate.target],
             "candidates": candidates_of(comparison),
+            **({"search": searched} if (searched := search_summary(comparison, tables)) else {}),
             SUMMARY_KEY: for_monitoring(self.inputs.spec, tariff, portfolio),
             "mix": mix_of(tariff, portfolio),
             "means": means_of(tariff, portfolio, self.tables.get("premium_steps")),

@@ -65,6 +65,12 @@ class Run:
 
         return write_report(self._stored, self._stored.record, to)
 
+    def write_spec(self, to: str | os.PathLike[str]) -> Path:
+        """Writes a fit's spec as YAML, with the bands, groups and pairs that its search found."""
+        from sparkrate.api.plain_specs import write_plain_spec
+
+        return write_plain_spec(self._stored, to)
+
     def _repr_html_(self) -> str:
         from sparkrate.report.displays import run_html
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from math import prod
 from typing import Any
 
@@ -12,6 +12,7 @@ import pyarrow as pa
 from sparkrate.models.search.candidates import Searches
 from sparkrate.models.search.plain_spec import plain_keys
 from sparkrate.models.search.structure import Structure
+from sparkrate.models.selection import ModelComparison
 from sparkrate.spec.model import Spec
 from sparkrate.tabular import FLAG, NUMBER, TEXT, WHOLE, numbers, table_of, texts
 
@@ -45,6 +46,28 @@ def search_tables(spec: Spec, searches: Searches) -> dict[str, pa.Table]:
         "interactions": table_of(pairs, INTERACTIONS),
         "plain_specs": table_of([{"keys": keys}], {"keys": TEXT}),
     }
+
+
+def search_summary(comparison: ModelComparison, tables: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """For each selected model that was searched: its factors, and the pairs that it kept."""
+    summary = []
+    for target, model in comparison.winners.items():
+        if model.name not in comparison.searches.found:
+            continue
+        factors, pairs = (
+            [row for row in tables[name].to_pylist() if row.pop("model") == model.name]
+            for name in ("searched_factors", "interactions")
+        )
+        summary.append(
+            {
+                "model": model.name,
+                "target": str(target),
+                "factors": factors,
+                "pairs": [row for row in pairs if row["kept"]],
+                "screened_pairs": len(pairs),
+            }
+        )
+    return summary
 
 
 def _factor_rows(spec: Spec, structure: Structure) -> Iterator[dict[str, Any]]:

@@ -17,10 +17,10 @@ from sparkrate.stats.search.merging import BandRules, into_bands, into_table
 from sparkrate.stats.shrinkage import centred, of_cells, shares
 
 MOST_CELLS = 100
-SCREENED_BANDS, SCREENED_LEVELS = 16, 24
+SCREENED_BANDS, SCREENED_LEVELS = 28, 24
 _LEAST_SHARE = 0.005  # of the exposure, in a band
 _SCREENED_RANK = 10
-_LOST_SHARE = 0.1  # of a pair's gain, which fewer cells may cost
+_LOST_SHARE = 0.05  # of a pair's gain, which fewer cells may cost
 _LEAST_CLAIMS = 10.0  # behind a single corner or cell that stands out
 
 
@@ -43,7 +43,7 @@ class Axis:
         effect = centred(effect[: levels.bands], weights)
         values = np.c_[rank, effect / np.maximum(np.sqrt(weights @ effect**2), 0.01)]
         least = max(rules.least_exposure, _LEAST_SHARE * rules.exposure.sum())
-        rules = replace(rules, least_exposure=least, cut_costs=5e-4 * rules.cut_costs)
+        rules = replace(rules, least_exposure=least, cut_costs=2e-4 * rules.cut_costs)
         bands = into_bands(values, weights, rules, SCREENED_BANDS, fewest=SCREENED_BANDS)
         groups = levels.with_missing(bands)
         return Axis(name, key, groups, levels.merged(groups))

@@ -19,8 +19,8 @@ from sparkrate.stats.search.evidence import Prior
 from sparkrate.stats.terms import Term
 
 Names = tuple[str, str]
-# In each round, this many pairs get a closer look.
-_SHORTLIST = 6
+# So many pairs get a closer look at a time.
+_SHORTLIST = 4
 
 
 class Screening:
@@ -34,32 +34,23 @@ class Screening:
     def run(self, listed: Sequence[Names], others: Sequence[Names], most: int) -> Structure:
         """Keeps at most `most` of the others. The listed pairs need only a term's evidence."""
         found, left = Structure(), [*listed, *others]
-        # The more pairs are tried, the better the best one looks by chance.
-        bars = dict.fromkeys(others, 1 + float(np.log(max(len(others), 2))))
-        bars |= dict.fromkeys(listed, LEAST_EVIDENCE)
         while left:
-            tables = self._tables(left)
-            rough = {names: rough_evidence(*self._axes_of(names), tables[names]) for names in left}
-            found.trials |= {names: PairTrial(2 * rough[names]) for names in left}
-            room = most - len(found.pairs.keys() - listed)
-            hopeful = [names for names in left if room > 0 or names in listed]
-            hopeful = [names for names in hopeful if rough[names] > bars[names] / 2]
-            hopeful.sort(key=lambda names: -round(rough[names], 6))
-            pairs = {n: Pair(*self._axes_of(n), tables[n]) for n in hopeful[:_SHORTLIST]}
-            passed = self._passed(pairs, bars, found)
-            left = [names for names in left if names in passed or names not in pairs]
-            # Pairs that share a factor may tell the same thing, so one waits for the next round.
+            kept = len(found.pairs.keys() - listed)
+            # The bar is the odds against a pair, going by how many have held up so far.
+            bar = max(float(np.log((len(others) - kept + 0.5) / (kept + 0.5))), LEAST_EVIDENCE)
+            bars = dict.fromkeys(others if kept < most else (), bar)
+            bars |= dict.fromkeys(listed, LEAST_EVIDENCE)
             added: list[Names] = []
-            for names in passed:
+            for names, pair in self._best_pairs(left, bars, found).items():
+                # Pairs that share a factor may tell the same thing, so one waits for its turn.
                 is_apart = not any(set(names) & set(other) for other in added)
-                if is_apart and (names in listed or len(set(added) - set(listed)) < room):
+                if is_apart and (names in listed or kept + len(set(added) - set(listed)) < most):
                     added.append(names)
-                    self._add(names, pairs[names], found)
-            if not added and len(hopeful) <= _SHORTLIST:
+                    self._add(names, pair, found)
+            if not added:
                 break
             left = [names for names in left if names not in added]
-            if added:
-                self._refit(found, added)
+            self._refit(found, added)
         return found
 
     def settle(self, found: Structure) -> None:
@@ -75,6 +66,22 @@ class Screening:
 
     def _axes_of(self, names: Names) -> tuple[Axis, Axis]:
         return self._axes[names[0]], self._axes[names[1]]
+
+    def _best_pairs(
+        self, left: Sequence[Names], bars: Mapping[Names, float], found: Structure
+    ) -> dict[Names, Pair]:
+        """Notes the gain of every pair. Returns the best few that pass their bars, best first."""
+        tables = self._tables(left)
+        rough = {names: rough_evidence(*self._axes_of(names), tables[names]) for names in left}
+        found.trials |= {names: PairTrial(2 * rough[names]) for names in left}
+        hopeful = [names for names in left if rough[names] > bars.get(names, np.inf) / 2]
+        hopeful.sort(key=lambda names: -round(rough[names], 6))
+        for first in range(0, len(hopeful), _SHORTLIST):
+            shortlist = hopeful[first : first + _SHORTLIST]
+            pairs = {names: Pair(*self._axes_of(names), tables[names]) for names in shortlist}
+            if passed := self._passed(pairs, bars, found):
+                return {names: pairs[names] for names in passed}
+        return {}
 
     def _tables(self, pairs: Sequence[Names]) -> dict[Names, Floats]:
         """One pass gives those of all pairs."""

@@ -42,9 +42,9 @@ from sparkrate.stats.terms import Term
 
 # A factor with more levels than this is not fitted jointly with the others, but after them.
 MOST_JOINT_LEVELS = 150
-# A further band or group must save this deviance, a little more than its own noise costs, and
-# this share of the model's gain, which keeps the tables of a very large portfolio small.
-LEVEL_COST, LEVEL_SHARE = 1.5, 1e-4
+# A further band or group must save this much deviance. The estimates are shrunk already, so more
+# levels would add no noise, only rows. The share of the model's gain is for very large portfolios.
+LEVEL_COST, LEVEL_SHARE = 0.5, 5e-5
 # Of the terms that the spec gives, this spread says next to nothing.
 _VAGUE = 10.0
 

@@ -14,7 +14,7 @@ from sparkrate.stats.search.evidence import PART_COST, Prior, Quadratic, Scaled,
 from sparkrate.stats.search.merging import BandRules, in_order, into_bands, into_groups
 from sparkrate.stats.shrinkage import centred
 
-MOST_BANDS, MOST_GROUPS = 40, 20
+MOST_BANDS, MOST_GROUPS = 50, 20
 # With the cost of its first part, a term that is pure noise passes this about 1 time in 40.
 LEAST_EVIDENCE = 1.0
 # A jump needs so many expected claims on each side, or the normal approximation would mislead.

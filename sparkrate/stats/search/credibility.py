@@ -7,7 +7,7 @@ Both are divided by the dispersion, so that they vary as Poisson counts do. They
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import gammaln, logsumexp
+from scipy.special import gammaln
 
 from sparkrate.stats.block import Floats
 from sparkrate.stats.search.evidence import SPREADS
@@ -58,8 +58,10 @@ def _mixture(actual: Floats, expected: Floats, effects: Floats) -> tuple[Floats,
     shares, has_rows = np.full(len(effects), 1 / len(effects)), expected > 0
     for _ in range(_ROUNDS):
         logs = np.outer(actual, np.log(effects)) - np.outer(expected, effects - 1) + np.log(shares)
-        totals = logsumexp(logs, axis=1)
-        belongs = np.exp(logs - totals[:, None])
+        highest = logs.max(axis=1, keepdims=True)
+        belongs = np.exp(logs - highest)
+        totals = belongs.sum(axis=1, keepdims=True)
+        belongs /= totals
         shares = belongs[has_rows].mean(axis=0) + 1e-12
         effects = (actual @ belongs + 0.5) / (expected @ belongs + 0.5)
-    return belongs @ effects, float(totals[has_rows].sum())
+    return belongs @ effects, float((highest + np.log(totals))[has_rows].sum())
