@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date, timedelta
 from typing import Any
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from sparkrate.errors import InputError
 from sparkrate.portfolio.derived import Definition, comes_from, needs_of
 from sparkrate.portfolio.levels import Factor
 from sparkrate.portfolio.rows import Rows
@@ -87,7 +89,15 @@ def example_policy(tariff: Tariff, plan: ColumnPlan) -> dict[str, Any]:
         # The first trials keep to the first values, which are the likeliest.
         reach = 1 + np.arange(_TRIALS) * len(values) // _TRIALS
         trials[key] = [values[place] for place in random.integers(0, reach)]
-    source = source_of_table(pa.table(trials), "the calculator")
+    best = 0
+    with suppress(InputError):  # a trial may be no policy at all
+        best = _best_trial(tariff, plan, pa.table(trials))
+    return {key: values[best] for key, values in trials.items()}
+
+
+def _best_trial(tariff: Tariff, plan: ColumnPlan, trials: pa.Table) -> int:
+    """The row with the fewest values that cannot be rated, and then with the most base levels."""
+    source = source_of_table(trials, "the calculator")
     reader = Reader.of(source, tariff.reading, source.label).deriving(plan.derived)
     factors = [factor for factor in tariff.factors if reader.scope.has(factor.column)]
     rows = Rows(next(source.parts[0].read(source.all_columns)), reader.parser)
@@ -95,8 +105,7 @@ def example_policy(tariff: Tariff, plan: ColumnPlan) -> dict[str, Any]:
     flags = [*coded.unseen.values(), *coded.impossible.values(), *coded.far.values()]
     faults = sum(flags, np.zeros(_TRIALS)) + (0 if rows.unreadable is None else rows.unreadable)
     off_base = sum(coded.block.codes[factor.name] != factor.base for factor in factors)
-    best = int(np.argmin(faults * (len(factors) + 1) + off_base))
-    return {key: values[best] for key, values in trials.items()}
+    return int(np.argmin(faults * (len(factors) + 1) + off_base))
 
 
 def _candidates(tariff: Tariff, plan: ColumnPlan, entry: EntryColumn) -> Iterator[Any]:
