@@ -8,7 +8,7 @@ SHARED_OUT := --numprocesses 2 --dist loadgroup --no-loadscope-reorder
 # Each worker has one core, on which further threads would only wait for each other.
 pytest test-quick test-oldest: export OPENBLAS_NUM_THREADS = 1
 
-.PHONY: demo test lint pytest test-quick test-long test-oldest reference bench environment
+.PHONY: demo test lint pytest test-quick test-long test-oldest reference spec-page bench environment
 
 demo: .venv/spark.installed
 	@$(BIN)/sparkrate demo
@@ -40,6 +40,9 @@ test-oldest: $(OLDEST)/installed
 reference: .venv/test-quick.installed
 	$(BIN)/python -m tests.reference.portfolios build/reference
 	Rscript tests/reference/cases.R build/reference tests/reference/results.json
+
+spec-page: .venv/test-quick.installed
+	$(BIN)/python docs/reference/spec_page.py
 
 environment: dist/environment.tar.gz
 

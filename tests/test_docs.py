@@ -1,4 +1,4 @@
-"""The manual's examples run, and it leaves no key of the spec out."""
+"""The manual's examples run, and its links lead somewhere."""
 
 import re
 import shlex
@@ -7,10 +7,9 @@ from textwrap import dedent
 import yaml
 
 from sparkrate.spec.load import load_spec
-from sparkrate.spec.section import Section
 from tests.support import ROOT
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def examples(page, language):
@@ -61,17 +60,3 @@ def test_links_lead_somewhere():
 def test_the_readmes_spec_loads():
     (text,) = examples("README.md", "yaml")
     assert list(load_spec(yaml.safe_load(text)).candidates) == ["glm", "zip", "hglm", "gamma"]
-
-
-def sections_under(parent):
-    for section in parent.__subclasses__():
-        yield section
-        yield from sections_under(section)
-
-
-def test_every_key_is_in_the_manual():
-    manual = " ".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
-    words = set(re.findall(r"\w+", " ".join(re.findall(r"`+([^`]+)`+", manual))))
-    fields = (each for section in sections_under(Section) for each in section.model_fields.items())
-    keys = {field.alias or name for name, field in fields}
-    assert keys - words <= {"path"}  # which a plain value stands for

@@ -51,8 +51,13 @@ class PenaltySpec(Section):
     """A penalty on a candidate's coefficients. Without a strength, cross-validation picks one."""
 
     kind: Literal["ridge", "lasso", "fused"]
+    """`ridge` shrinks coefficients towards the base level. `lasso` also sets some to exactly 0.
+    `fused` makes neighbouring bands exactly equal."""
     strength: float | None = Field(None, gt=0, le=1e9)
+    """How strongly the penalty acts. By default cross-validation chooses it."""
     terms: Names = []
+    """The terms on which the penalty acts. By default it acts on all but splines, and `fused` on
+    the banded ones."""
 
 
 class Candidate(Section):
@@ -61,29 +66,70 @@ class Candidate(Section):
     section: ClassVar[str] = "frequency"
 
     learner: Literal["linear", "boosted_trees"] = "linear"  # see LEARNERS in models/learners.py
+    """`boosted_trees` makes the candidate a challenger, which shows how well trees predict and
+    never sets prices. It takes only `terms`, `offset`, `fixed`, `monotone`, `claim_type`, `power`
+    and `max_rows`."""
     family: str = "poisson"
+    """The distribution of the claims."""
     terms: Names
+    """The factors of the model, and its interactions, written as `zone:fuel`. If two terms carry
+    the same information, the later one is dropped. With `[]`, the model is a flat rate."""
     interactions: Annotated[Annotated[int, Field(ge=0, le=50)] | None, or_auto()] = None
+    """Lets the fit search the pairs of `terms` for interactions, and keep at most this many. `auto`
+    means at most 10."""
     zero_terms: Names = []
+    """The terms of the zero part, in a zero-inflated or hurdle family. By default a zero-inflated
+    family has none, and a hurdle has those of `terms`."""
     search_zero_terms: bool = False
+    """Makes a candidate of every subset of `zero_terms`, with names such as `zip[zone + fuel]`. It
+    takes up to 6 terms."""
     shape_terms: Names = []
+    """For the families `burr` and `gb2`, the terms on which the shape depends."""
     offset: Names = []
+    """Numeric factors whose coefficient is held at 1. One with `numeric: log`, such as a sum
+    insured, multiplies the mean."""
     fixed: dict[str, dict[str, PositiveFloat] | PositiveFloat] = {}
+    """Relativities that are given and not fitted, as in `{zone: {3: 1.2}}`. For a numeric factor,
+    give one number: the relativity per unit. The other coefficients are fitted around them."""
     monotone: dict[str, Literal["increasing", "decreasing"]] = {}
+    """The terms whose relativities may only rise or only fall, as in `{age: decreasing}`. Such a
+    term may not be in an interaction."""
     penalty: Annotated[PenaltySpec | None, short_for("kind")] = None
+    """Shrinks the coefficients. Give its kind alone, as in `penalty: lasso`, or the keys below."""
     shrink: dict[str, Annotated[float, Field(ge=1e-6, le=1e3)]] = {}
+    """Gives terms credibility, as in `{driver_age: 0.08}`. The number is the expected size, in
+    logs, of a step between neighbouring bands, or of a level's distance from the mean of all
+    levels. A smaller number shrinks more."""
     select: Literal["forward"] | None = None
+    """`forward` starts with no terms, and keeps adding the one that lowers the validation error
+    most, until none lowers it."""
     random: dict[str, Literal["gamma", "normal"]] = {}
+    """Random effects, with the distribution of each, as in `{postcode: gamma}`. A group is a column
+    or a factor. `fleet:vehicle` is each vehicle within its fleet, and `fleet/vehicle` is short for
+    both groups."""
     link: str | None = None
+    """For a model of amounts: `log`, `identity`, `inverse`, or a power from -3 to 3, as in
+    `power(0.5)`. The default is `log`, and only that gives relativities."""
     power: float | None = Field(None, gt=1, lt=2)
+    """For the family `tweedie`, the power of the mean in the variance. By default it is estimated,
+    and for boosted trees it is 1.5."""
     tau: Annotated[float, Field(gt=0, lt=1), OrPercent] | None = None
+    """For the family `quantile`, which needs it: the quantile to model, such as 0.99."""
     claim_free: Literal["portfolio", "cell"] | Annotated[float, Field(ge=0, lt=1), OrPercent] = (
         "portfolio"
     )
+    """For a quantile of the burning cost, the share of rows without claims. `portfolio` takes the
+    observed share, and `cell` models each cell's own. A number is used as it is."""
     bootstrap: int = Field(200, ge=0, le=10_000)
+    """For the family `quantile`, the number of bootstrap replicates behind its standard errors."""
     claim_type: str | None = Field(None, min_length=1)
+    """The type of claim to model: a value of `claims.type`, or a name under `policies.claim_types`.
+    Without it, the candidate stands for every type that has no candidate of its own."""
     max_iterations: int = Field(100, ge=1, le=10_000)
-    max_rows: int = Field(200_000, ge=1_000)  # past this many, boosted trees learn from a sample
+    """A candidate that needs more iterations than this is marked as not converged, and is never
+    selected."""
+    max_rows: int = Field(200_000, ge=1_000)
+    """For boosted trees: with more rows than this, they learn from a sample of this size."""
 
     # By factor, a number for each of its levels. Levels with one number share a relativity.
     _ties: dict[str, tuple[int, ...]] = PrivateAttr({})
@@ -291,12 +337,25 @@ class CrossValidation(Section):
     """How the rows are split into folds, and the metric by which candidates are compared."""
 
     column: str | None = None
+    """A column that gives each row's fold. By default a hash of the policy's id gives it, so that a
+    policy's rows stay together."""
     time: str | None = None
+    """A column of years. Each year is then predicted by a fit on the years before it."""
     folds: int = Field(10, le=100)
+    """The number of folds, 2 or more. A spec with a search and no `cross_validation` section has 5.
+    With `time`, it is how many of the last years are tested, and by default all but the first
+    are."""
     seed: int = Field(0, ge=0, lt=2**63)
+    """Another seed deals the policies into other folds."""
     metric: Literal["deviance", "mse", "rmse", "log_likelihood", "pinball"] = "deviance"
+    """The error by which candidates are compared. `deviance`, `mse` and `rmse` judge the mean,
+    `log_likelihood` the whole distribution, and `pinball` a quantile."""
     rule: Literal["lowest_error", "one_standard_error"] = "lowest_error"
+    """`lowest_error` selects the best candidate. `one_standard_error` selects the one with the
+    fewest parameters among those that tie with the best."""
     tau: Annotated[float, Field(gt=0, lt=1), OrPercent] | None = None
+    """The quantile for the `pinball` metric. By default it is that of a quantile candidate, or else
+    0.75 for a severity and 0.99 for a burning cost."""
 
     @field_validator("folds")
     @classmethod

@@ -21,12 +21,25 @@ class ScaleRules(Section):
     """The rules of one bonus-malus scale, given as steps or as a table of transitions."""
 
     levels: int = Field(6, ge=2, le=MOST_LEVELS)
+    """The number of levels. Level 0 is the best. With `transitions`, the default is the number of
+    its rows."""
     start: int | None = Field(None, ge=0)
+    """The level of a new policy. By default it is the top level, which is the worst."""
     claim_free: int = Field(-1, le=-1)
+    """The move after a year without claims. -1 is one level down."""
     per_claim: int | Literal["top"] = "top"
+    """The number of levels that a policy moves up for each claim. With `top`, any claim sends it to
+    the top level."""
     first_claim: int | Literal["top"] | None = None
+    """The same for the first claim of a year, if that differs from `per_claim`. With 0, one claim
+    leaves the level as it is."""
     transitions: list[list[int]] | None = None
+    """In place of `claim_free`, `per_claim` and `first_claim`, a row for each level with the next
+    level after 0, 1, 2 and more claims, as in `[[0, 2], [0, 2], [1, 2]]`. The last column also
+    stands for more claims. An entry may be `top`, and the rows may be given by level."""
     relativities: Literal["optimal", "linear", "monotone"] = "optimal"
+    """`optimal` gives each level the relativity that predicts best. `linear` keeps the relativities
+    on a straight line, and `monotone` keeps them from falling as the level rises."""
 
     @model_validator(mode="before")
     @classmethod
@@ -83,10 +96,18 @@ class BonusMalus(ScaleRules):
     """The bonus-malus scale in force, and the settings that hold for the compared scales too."""
 
     name: str | None = Field(None, min_length=1)
-    year: str | None = None  # the column by which scoring orders a policy's rows
+    """What the tables call this scale. By default its rules give the name, such as `-1/top`."""
+    year: str | None = None
+    """The column that puts a policy's periods in order. By default it is that of `premium.year` or
+    `cross_validation.time`, or else the year in which cover starts, or else a column named
+    `year`."""
     heterogeneity: Literal["gamma", "lognormal"] = "gamma"
+    """The distribution of the differences between policies that the factors do not explain."""
     years: list[Annotated[int, Field(ge=0, le=200)]] = [1, 5, 10, 20]
+    """The numbers of years after `start` for which the scale is reported, besides the long run."""
     compare: dict[str, Annotated[ScaleRules, BeforeValidator(lambda value: value or {})]] = {}
+    """Up to 20 other scales, each under a name of your choice. They are reported, and never set
+    prices. Each takes the keys from `levels` to `relativities`, with their usual defaults."""
 
     @field_validator("years", mode="before")
     @classmethod
@@ -110,11 +131,21 @@ class BonusMalus(ScaleRules):
 class Credibility(Section):
     """Hierarchical credibility for groups such as fleets and policies, on top of the frequency."""
 
-    groups: Names = Field(min_length=1)  # from the outermost to the innermost
+    groups: Names = Field(min_length=1)
+    """The columns of the groups, from the outermost to the innermost, as in `[company, fleet,
+    vehicle]`. A value need only be distinct within its outer group."""
     estimator: Literal["ohlsson", "buhlmann_gisler"] = "ohlsson"
+    """How the variance between the members of an outer group is estimated. `ohlsson` pools all
+    outer groups. `buhlmann_gisler` averages their own estimates, and is biased if they have few
+    members. With one column under `groups`, the two are the same."""
     within_variance: Literal["estimated", "poisson"] = "estimated"
+    """`estimated` measures how much a group's claims vary between its rows. `poisson` takes that
+    variance to be the mean, which is steadier if some exposures are very short."""
     collective: Literal["estimated", "tariff"] = "estimated"
+    """What the outermost groups are shrunk towards. `estimated` is their credibility-weighted mean,
+    and `tariff` is the tariff's own rate."""
     level: Share = Field(0.95, gt=0, lt=1)
+    """The coverage of the intervals around the effects."""
 
 
 def _levels_up(value: Any, least: int) -> int | str:

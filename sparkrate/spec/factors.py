@@ -15,18 +15,41 @@ class FactorSpec(Section):
     """A rating factor: its column, and how that becomes levels, bands or a curve."""
 
     column: str | None = None
+    """The column that holds the factor's values. By default it is the column with the factor's
+    name."""
     bands: Annotated[Annotated[list[float], Field(min_length=1)] | None, or_auto()] = None
+    """Rising cuts, each of which starts a band: `[21, 26]` gives `< 21`, `[21, 26)` and `>= 26`.
+    With `auto`, the fit finds the cuts."""
     least_exposure: Share = Field(0.001, ge=0, lt=0.5)
+    """With `bands: auto`, the smallest share of the exposure that a band may have."""
     groups: Annotated[dict[str, Names], or_auto()] = {}
+    """Levels that each take in several values, as in `{town: [1, 2], country: [5, 6]}`. A value
+    that is in no group stays a level of its own. With `auto`, the fit finds the groups."""
     others: str | None = None
+    """The group that takes every value which is listed in no group, including values that first
+    appear in scoring."""
     latitude: str | None = None
+    """The column of latitudes. With `longitude`, it makes the factor a smooth surface over the map,
+    and the factor then takes no other key but `zones`."""
     longitude: str | None = None
+    """The column of longitudes, which goes with `latitude`."""
     zones: int | None = Field(None, ge=2, le=100)
+    """Cuts a surface into this many zones of similar rate. Without it, the surface stays smooth."""
     numeric: Literal["linear", "log"] | None = None
+    """Uses the number itself in place of levels. `linear` fits a coefficient per unit, and `log` a
+    coefficient per unit of its logarithm. `true` means `linear`."""
     spline: int | None = Field(None, ge=4, le=50)
+    """Fits a smooth curve made of this many B-splines. The fit chooses how smooth it is. With
+    `numeric: log`, the curve is in the logarithm of the value."""
     base: str | None = None
+    """The level whose relativity is 1. For bands and numeric factors, give a number. By default it
+    is the level with the most exposure."""
     control: str | None = None
-    without_claims: Literal["pool"] | None = None  # left out, it pools too, and gives a warning
+    """The level or number at which the tariff prices every policy, such as the latest year. The fit
+    still uses each row's own value, and scoring needs no such column."""
+    without_claims: Literal["pool"] | None = None
+    """`pool` accepts that a level without claims shares the relativity of another level. That
+    happens without the key too, but a large level then gets a warning."""
 
     @field_validator("bands")
     @classmethod

@@ -36,31 +36,65 @@ class RiskClasses(Section):
     """How many risk classes to form from the frequencies, and by which method."""
 
     count: int = Field(10, ge=1, le=100)
+    """The number of classes. Class 1 has the highest frequency."""
     method: Literal["optimal", "agglomerative", "divisive", "equal_exposure"] = "optimal"
+    """How the cuts between classes are chosen. `optimal` gives the least variance within classes.
+    `agglomerative` merges neighbours, and `divisive` splits classes, one step at a time.
+    `equal_exposure` gives each class the same exposure."""
 
 
 class Spec(Section):
     """A whole spec: the portfolio, the candidate models, and the steps to the premium."""
 
     name: str = Field(min_length=1)
+    """The name under which runs are stored. `score` and `show` use the fits of this name, so
+    several specs can share one output. By default it is the name of the spec's file."""
     output: Annotated[Output, short_for("path")]
+    """Where the tables are written. Give a folder or a URI, as in `output: out/motor`, or `{schema:
+    pricing.motor}` for tables in a catalog. By default it is the folder `out/<name>`."""
     policies: Policies
+    """The source with a row for each policy, or for each period of a policy."""
     claims: ClaimsSpec | None = None
+    """A second source with a row for each claim. Leave it out if the policies have columns with the
+    number and amount of their claims."""
     rejects: Rejects = Rejects()
+    """Which claims are rejected, and how many rejects stop a run."""
     factors: dict[str, Annotated[FactorSpec, _OR_EMPTY]] = {}
+    """The rating factors, each under a name of your choice. Without further keys, as in `zone: {}`,
+    each value of the column is a level."""
     frequency: Annotated[dict[str, Candidate], _OR_EMPTY] = {}
+    """The candidate models of the number of claims per year, each under a name of your choice."""
     severity: Annotated[dict[str, SeverityCandidate], _OR_EMPTY] = {}
+    """The candidate models of the size of a claim, each under a name of your choice."""
     burning_cost: Annotated[dict[str, BurningCostCandidate], _OR_EMPTY] = {}
+    """The candidate models of the cost of claims per year, each under a name of your choice."""
     cross_validation: Annotated[CrossValidation | None, Switch] = None
+    """How candidates are compared on rows that they were not fitted to. By default it runs if there
+    is a choice to make, a search, or a `prediction` section to calibrate. With `false`, the
+    candidate with the lowest AIC is selected."""
     adequacy: bool = True
+    """Whether a fit writes the tables that check its models, such as `one_way`, `lift`,
+    `residuals`, `term_tests` and `stability`. A fit is faster without them."""
     risk_classes: Annotated[RiskClasses | None, Switch] = RiskClasses()
+    """How the combinations of levels are grouped into classes of similar frequency. With `false`
+    there are no classes."""
     bonus_malus: Annotated[BonusMalus | None, Switch] = None
+    """A scale on which a policy moves down after a year without claims and up after claims. The fit
+    works out the relativity of each level."""
     credibility: Credibility | None = None
+    """Corrects the selected frequency by the past claims of each policy, fleet or other group, with
+    Buhlmann-Straub or Jewell credibility."""
     premium: Annotated[Premium, _OR_EMPTY] = Premium()
+    """The steps from the expected cost of claims to the premium. Without this section, the premium
+    is the expected cost."""
     prediction: Annotated[Prediction | None, Switch] = None
+    """Adds an interval for the next period's cost of each rating cell. It needs claim amounts."""
     scoring: Scoring = Scoring()
+    """What `score` does with rows that are unlike those of the fit."""
     monitoring: Monitoring = Monitoring()
+    """Which rows `monitor` takes, and when it flags a difference or fails."""
     engine: Engine = Engine()
+    """Whether the work runs in this process or on Spark."""
 
     @field_validator("premium")
     @classmethod

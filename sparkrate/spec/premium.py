@@ -26,7 +26,9 @@ class RatingPeriod(Section):
     """The period for which prices are set. Trends are projected to its middle."""
 
     start: date
+    """The first day of the period."""
     end: date
+    """The last day of the period."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -53,15 +55,20 @@ class Expenses(Section):
     """Expenses per policy and year, per claim, and as a share of the premium."""
 
     per_policy: float = Field(0, ge=0)
+    """An amount for each policy and year."""
     per_claim: float = Field(0, ge=0)
+    """An amount for each expected claim."""
     share: Share = Field(0, ge=0)
+    """A share of the premium, such as commission."""
 
 
 class MaxChange(Section):
     """How far a renewal's premium may rise and fall, as shares of its current premium."""
 
     up: Share | None = None
+    """The largest rise, as a share of the current premium. It must be below 200%."""
     down: Share | None = None
+    """The largest fall, as a share of the current premium. It must be below 100%."""
 
     @model_validator(mode="before")
     @classmethod
@@ -85,7 +92,10 @@ class ToUltimate(Section):
     """What one year's number of claims, and their total amount, are still to be multiplied by."""
 
     count: PositiveFloat = 1.0
-    amount: PositiveFloat | None = None  # by default as the count, so that sizes stay as they are
+    """The factor that takes the year's number of claims to ultimate."""
+    amount: PositiveFloat | None = None
+    """The factor that takes the year's total amount to ultimate, late claims included. By default
+    it equals `count`, so that the sizes of claims stay as they are."""
 
     @model_validator(mode="before")
     @classmethod
@@ -104,27 +114,70 @@ class Premium(Section):
     """The steps from the models' expected cost to the premium that is charged."""
 
     route: Literal["auto", "frequency_severity", "burning_cost"] = "auto"
+    """Which models give the expected cost. If the spec has both routes, `auto` takes the one with
+    the lower validation error."""
     large_loss_cap: Annotated[float | dict[str, float] | None, one_or_by_type(PositiveFloat)] = None
-    # An amount, or a column.
+    """The models see each claim only up to this amount, and the cost above it is spread over all
+    policies. Give one amount, or one for each claim type, as in `{injury: 100000}`. Where a row has
+    only a total, the cap is multiplied by its number of claims."""
     deductible: Annotated[str | dict[str, str] | None, one_or_by_type(str)] = None
-    cover: dict[str, Sql] = {}  # by claim type, the policies that hold it
+    """The deductible that was taken off the claims: an amount, or a column. Give one, or one for
+    each claim type. With a column, the tariff can price other deductibles too."""
+    cover: dict[str, Sql] = {}
+    """For each claim type that not all policies hold, SQL that is true for those that do, as in
+    `{glass: "glass_premium > 0"}`. The type is fitted on, and charged to, only those policies."""
     cohort: Literal["underwriting", "accident"] | None = None
+    """Takes each row's year from its dates. With `underwriting`, it is the year in which cover
+    starts. With `accident`, the exposure is split over calendar years, and each claim goes by its
+    date."""
     year: str | None = None
-    development: dict[int, ToUltimate] = {}  # by year
+    """In place of `cohort`, a column with each row's year, or with a date in that year."""
+    development: dict[int, ToUltimate] = {}
+    """For each year whose claims are not all known yet, the factors that take them to ultimate, as
+    in `{2025: {count: 1.05, amount: 1.3}}`. A year that is not listed is complete."""
     trend: Trend = Trend()
+    """Yearly rates of change, which take the models to `rating_period`. They need `cohort` or
+    `year`. A rate alone, as in `trend: 0.05`, is that of the burning cost. A claim type may also
+    come first, as in `{injury: {severity: 0.08}}`."""
     rating_period: RatingPeriod | None = None
+    """The period for which prices are set: a year such as 2027, or two dates. Trends are projected
+    to its middle."""
     no_claims_discount: str | None = None
+    """A column with each row's discount, such as 0.4. Rates are raised so that the discounted
+    premiums cover the cost, and `payable_premium` is the premium after the discount."""
     smooth: bool | None = None
+    """With `true`, the expected costs are replaced by one base rate and one set of relativities.
+    `no_claims_discount` and `fixed` turn this on too."""
     fixed: dict[str, dict[str, PositiveFloat]] = {}
+    """Relativities that the smoothed tariff must charge, as in `{zone: {3: 1.2}}`. The others are
+    fitted around them."""
     expenses: Expenses = Expenses()
+    """The expenses that the premium must cover."""
     profit: Share = Field(0, gt=-1)
+    """The profit, as a share of the premium. With `expenses.share`, it must add up to less than
+    1."""
     minimum: float = Field(0, ge=0)
+    """The lowest premium. It applies again after a discount and after `max_change`."""
     round_to: float | None = Field(None, ge=1e-6)
+    """Premiums are rounded to a multiple of this, such as 0.01 or 5. Halves round up, and no
+    premium is rounded to below the minimum."""
     experience: Literal["credibility", "scale", "none"] | None = None
+    """How a policy's own claims change its premium. `credibility` charges its `bonus_malus_factor`,
+    and `scale` the relativity of its bonus-malus level. By default it is `credibility` if the
+    tariff has such factors and there is no `no_claims_discount`."""
     current: str | None = None
+    """A column with the yearly premium that each policy pays now. The impact of the new tariff is
+    measured against it."""
     current_run: str | None = None
+    """In place of `current`, the id of an earlier fit, or `latest`. The impact is measured against
+    that fit's premiums."""
     max_change: MaxChange | None = None
+    """How far a renewal's premium may move from `current`. One share, as in `max_change: 10%`,
+    holds for both directions."""
     rebalance: bool = False
+    """Multiplies all premiums by the one factor that keeps the portfolio's total after experience
+    rating, discounts, the minimum, rounding and caps. That total is the current premiums if they
+    are given, and otherwise what the tariff needs."""
 
     @field_validator("rating_period", mode="before")
     @classmethod

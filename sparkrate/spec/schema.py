@@ -7,6 +7,7 @@ from typing import Any
 
 from pydantic.json_schema import GenerateJsonSchema, JsonSchemaValue
 
+from sparkrate.spec.descriptions import descriptions_of
 from sparkrate.spec.model import Spec
 from sparkrate.spec.section import PERCENTAGE
 from sparkrate.stats.families import FAMILIES
@@ -28,6 +29,12 @@ class _WithShortForms(GenerateJsonSchema):
     def field_title_should_be_set(self, schema: Any) -> bool:
         return False
 
+    def model_schema(self, schema: Any) -> JsonSchemaValue:
+        section = super().model_schema(schema)
+        for key, description in descriptions_of(schema["cls"]).items():
+            section["properties"][key]["description"] = description
+        return section
+
     def function_before_schema(self, schema: Any) -> JsonSchemaValue:
         """Finds a key's short forms by trying them on the function that spells them out."""
         full = super().function_before_schema(schema)
@@ -44,6 +51,7 @@ class _WithShortForms(GenerateJsonSchema):
             section = self.resolve_ref_schema(full.get("anyOf", [full])[0])
             short = dict(section["properties"][next(iter(word))])
             short.pop("default", None)
+            short.pop("description", None)
         else:
             forms = [v for v in (None, True, False, *_WORDS) if _attempt(spell_out, v) is not v]
             short = {"enum": forms} if forms else {}

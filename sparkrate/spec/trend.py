@@ -35,8 +35,12 @@ class Trend(Section):
     """Yearly rates of change, each a number or `estimate`, for all claims or by claim type."""
 
     frequency: Rates = None
+    """The yearly change in the number of claims, such as -0.01, or `estimate`. Give one rate, or
+    one for each claim type."""
     severity: Rates = None
+    """The same for the size of claims, before any deductible."""
     burning_cost: Rates = None
+    """The same for the cost of claims as they are paid."""
 
     @model_validator(mode="before")
     @classmethod
