@@ -54,8 +54,8 @@ class Statement:
         self._joins = list(dict.fromkeys(n.join for n in self._nodes if isinstance(n, Joined)))
 
     def text(self, heading: Sequence[str]) -> str:
-        for self._most_repeated in _REPEATED:
-            self._lay_out()
+        for most_repeated in _REPEATED:
+            self._lay_out(most_repeated)
             if self._dialect != "spark" or len(self._steps) <= _MOST_SPARK_STEPS:
                 break
         parts, last = [self._values(table) for table in self._tables], None
@@ -67,8 +67,11 @@ class Statement:
         lines = [*map(comment, heading), "WITH", ",\n\n".join(parts), "", "SELECT", columns]
         return "\n".join([*lines, f"FROM {last}", ""])
 
-    def _lay_out(self) -> None:
+    def _lay_out(self, most_repeated: int) -> None:
         """Each column goes in the earliest step of its stage that has all that it needs."""
+        self._most_repeated = most_repeated
+        # In a compact layout, stages share steps, and a name alone makes no column.
+        self._is_compact = most_repeated > _REPEATED[0]
         tables = dict.fromkeys(join.table for join in self._joins)
         titles = (title for table in tables for title in table.columns)
         self._taken = {self._source, "policy", "sparkrate_row", *titles}
@@ -81,7 +84,7 @@ class Statement:
         self._steps: dict[int, list[tuple[Expression, str]]] = defaultdict(list)
         self._stage_of_step = {0: next(iter(self._stages))}
         for stage in self._stages:
-            first = max(self._steps, default=0) + 1 if self._most_repeated == _REPEATED[0] else 1
+            first = 1 if self._is_compact else max(self._steps, default=0) + 1
             for owner in [node for node in self._nodes if node.stage == stage]:
                 for node in self._in_order([owner], self._written):
                     self._write(node, owner, stage, first)
@@ -99,7 +102,7 @@ class Statement:
         else:
             text = self._filled(self._template(node), node.args)
         repeated = len(text) * (self._uses[node] - 1)
-        keeps_name = node.name and (self._most_repeated == _REPEATED[0] or node.remark or is_read)
+        keeps_name = node.name and (not self._is_compact or node.remark or is_read)
         if not (keeps_name or isinstance(node, Joined) or repeated > self._most_repeated):
             self._written[node], self._ready[node] = (text, node.binding), ready
             self._reading |= {node} if is_read else set()

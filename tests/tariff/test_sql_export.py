@@ -118,6 +118,29 @@ def test_the_command_and_experience_from_columns(command, tmp_path, monkeypatch)
             own.export(to, "duckdb")
 
 
+def test_the_effects_of_nested_groups(tmp_path):
+    data = portfolio(1000, fleet_alpha=1).assign(
+        firm=lambda rows: [f"a:{number}\\" for number in rows.fleet // 4],
+        depot=lambda rows: rows.fleet % 4,
+    )
+    spec = spec_for(
+        output=tmp_path / "out",
+        credibility={"groups": ["firm", "depot"]},
+        cross_validation=False,
+        adequacy=False,
+    )
+    tariff = sparkrate.fit(spec, policies=data).tariff
+    assert max(len(effect.columns) for effect in tariff.own_effects) == 2
+    policies = data.head(20).assign(depot=[None, 9, *data.depot[2:20]])
+    expected = tariff.score(policies).bonus_malus_factor
+    assert expected.nunique() > 10
+    statement = tariff.export(tmp_path / "tariff.sql", "duckdb").read_text()
+    found = in_duckdb(statement, pa.Table.from_pandas(policies))
+    assert list(found.bonus_malus_factor) == pytest.approx(list(expected))
+    quotes = [tariff.quote(policy)["bonus_malus_factor"] for policy in policies.to_dict("records")]
+    assert quotes == pytest.approx(list(expected))
+
+
 def test_mistaken_options(on_a_line, tmp_path):
     for to, options, message in [
         ("t.sql", {"dialect": "oracle"}, 'no dialect "oracle"'),
