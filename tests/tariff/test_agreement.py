@@ -219,6 +219,7 @@ def by_workbook(tariff, policies, scores, folder):
 
 WAYS = [(case, way) for case in CASES for way in ("quote", "workbook", *QUICK_DIALECTS)]
 WAYS += [] if "spark" in QUICK_DIALECTS else [("curves, a discount and caps", "spark")]
+WAYS = [pytest.param(*own, marks=pytest.mark.spark) if "spark" in own else own for own in WAYS]
 
 
 @pytest.mark.parametrize(("case", "way"), WAYS)
