@@ -196,6 +196,8 @@ def _unseen_warnings(unseen: Mapping[str, int], tariff: Tariff, unseen_levels: s
         outcome = "rejected"
         if factor.name in tariff.random_factors:
             outcome = "given an effect of 1"
+        elif factor.others is not None:
+            outcome = f'rated with the group "{factor.levels[factor.others]}"'
         elif unseen_levels == "base":
             outcome = f'rated as the base level, "{factor.levels[factor.base]}"'
         if rows := unseen[factor.name]:

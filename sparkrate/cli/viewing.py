@@ -60,8 +60,9 @@ def export(
     to: Annotated[
         str,
         typer.Option(
-            metavar="FILE.xlsx|FILE.sql|FOLDER",
-            help="A workbook, one SELECT that prices a table `policies`, or a folder of CSV files.",
+            metavar="FILE|FOLDER",
+            help="A .xlsx workbook, a .sql SELECT that prices a table `policies`, a folder of CSV "
+            "files, or a .yaml spec with what a search has found.",
         ),
     ],
     dialect: Annotated[
@@ -77,8 +78,19 @@ def export(
     run: RunId = None,
     settings: Settings = None,
 ) -> None:
-    """Write the latest fit's tariff, as rating tables or as SQL."""
+    """Write the latest fit's tariff, as rating tables, as SQL or as a plain spec."""
+    is_spec = to.lower().endswith((".yaml", ".yml"))
+    if is_spec and (dialect or experience_columns):
+        raise sparkrate.InputError(
+            "--dialect and --experience-columns are for a .sql file. Remove them."
+        )
     with showing_progress():
         found = sparkrate.open_run(spec, run, overrides=overrides_of(settings))
-        path = found.tariff.export(to, cast(Any, dialect), experience_columns=experience_columns)
-    print(f"Wrote the {'SQL' if dialect else 'rating tables'} of run {found.run_id} to {path}")
+        if is_spec:
+            path, written = found.write_spec(to), "plain spec"
+        else:
+            path = found.tariff.export(
+                to, cast(Any, dialect), experience_columns=experience_columns
+            )
+            written = "SQL" if dialect else "rating tables"
+    print(f"Wrote the {written} of run {found.run_id} to {path}")

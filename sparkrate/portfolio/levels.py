@@ -48,6 +48,11 @@ class Factor:
     def __len__(self) -> int:
         return len(self.levels)
 
+    @property
+    def code_of_unseen(self) -> int:
+        """The level as which a value is rated that the fit did not see, if it is rated at all."""
+        return self.base if self.others is None else self.others
+
 
 def tidy(text: str) -> str:
     """A value as its level is shown: spacing evened out, 1.0 as 1, and 1e+05 as 100000."""

@@ -37,6 +37,11 @@ class Surface:
     reach: tuple[Range, Range]
     coefficients: Floats
 
+    @property
+    def pieces(self) -> list[int]:
+        """How many lie between the knots of the latitude, and of the longitude."""
+        return [splines - SPLINE_ORDER + 1 for splines in self.coefficients.shape]
+
     def having(self, coefficients: Floats) -> Surface:
         return replace(self, coefficients=coefficients.reshape(self.coefficients.shape))
 
@@ -86,7 +91,7 @@ class Surface:
                 yield corner + (i * width + j), first * second
 
     def _along(self, axis: int, values: Floats) -> tuple[Integers, list[Floats]]:
-        (low, high), pieces = self.span[axis], self.coefficients.shape[axis] - SPLINE_ORDER + 1
+        (low, high), pieces = self.span[axis], self.pieces[axis]
         x = (np.clip(np.nan_to_num(values), low, high) - low) / (high - low) * pieces
         first = np.minimum(x.astype(np.intp), pieces - 1)
         return first, cubic_weights(x - first)

@@ -38,7 +38,7 @@ _FEW_ROWS = 1000
 
 @dataclass(frozen=True)
 class CodedRows:
-    """Rows as a block. Those with a level that the fit did not see stand at the base."""
+    """Rows as a block. Those with a level that the fit did not see have `code_of_unseen`."""
 
     block: Block
     unseen: dict[str, Flags]  # only for the factors that have any such row
@@ -111,7 +111,7 @@ class FactorColumns:
             codes[name] = finder.codes(rows)
             if codes[name].max(initial=0) == len(factor):
                 unseen[name] = codes[name] == len(factor)
-                codes[name][unseen[name]] = factor.base
+                codes[name][unseen[name]] = factor.code_of_unseen
             if factor.values is None:
                 continue
             values[number_key(name)], is_beyond, is_far = self.on_line(

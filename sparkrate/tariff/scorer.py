@@ -143,7 +143,7 @@ class Scorer:
 
         rules = {} if unreadable is None else {UNREADABLE: unreadable}
         for name, is_unseen in coded.unseen.items():
-            if self.unseen_levels != "base" and name not in tariff.random_factors:
+            if self.unseen_levels != "base" and name not in tariff.takes_unseen:
                 rules[unseen_reason(name)] = is_unseen
         rules |= {impossible_reason(name): own for name, own in coded.impossible.items()}
         rules |= terms.rules

@@ -217,6 +217,11 @@ class Tariff:
         fixed = {name for model in models for name in model.factors if name not in model.random}
         return {factor.name for factor in self.factors} - fixed - set(self.covers.values())
 
+    @cached_property
+    def takes_unseen(self) -> set[str]:
+        """The factors that have a rate of their own for a level that the fit did not see."""
+        return self.random_factors | {own.name for own in self.factors if own.others is not None}
+
     @property
     def linear_models(self) -> list[LinearModel]:
         smoothed = self.pricing.smoothed_parts if self.pricing else []

@@ -38,7 +38,7 @@ def test_the_spec_of_init_runs_and_its_plain_form_gives_the_same_prices(
     )
     assert scores.premium.to_numpy() == pytest.approx(searched.tariff.score(DATA).premium)
 
-    searched.write_spec("plain.yaml")
+    assert command("export", "auto.yaml", "--to", "plain.yaml")[0] == 0
     plain = yaml.safe_load((tmp_path / "plain.yaml").read_text())
     assert "auto" not in str([plain[key] for key in ("factors", "frequency", "severity")])
     again = sparkrate.fit(plain | {"cross_validation": False}).tariff.score(DATA)

@@ -96,6 +96,18 @@ CASES = {
         | {"deductible": "excess"},
         "scoring": {"zero_prices": "reject"},
     },
+    "a search, with a surface and zones": {
+        "factors": {
+            "age": {"bands": "auto"},
+            "make": {"groups": "auto"},
+            "zone": {"groups": {"town": [ZONES["a"]], "land": [ZONES["b"]]}, "others": "land"},
+            "map": {"latitude": "north", "longitude": "east"},
+            "ring": {"latitude": "north", "longitude": "east", "zones": 3},
+        },
+        "frequency": {"glm": {"terms": ["age", "make", "zone", "map"], "interactions": "auto"}},
+        "severity": {"size": {"terms": ["ring"]}},
+        "premium": EXPENSES,
+    },
     "each fleet's own effect": {
         "frequency": {"glm": {"terms": ["band"], "random": {"fleet": "gamma"}}},
         "severity": {"size": {"terms": []}},
@@ -109,6 +121,7 @@ TYPED_IN = [
     *({"born": None}, {"born": date(1995, 1, 1)}, {"born": date(1995, 1, 2)}, {"born": "soon"}),
     *({"power": 0}, {"power": None}, {"power": "n/a"}, {"plan": None}, {"plan": "basic"}),
     *({"excess": 1500}, {"excess": 0}, {"now": None}, {"now": 0}, {"now": 10}, {"now": 9000}),
+    *({"north": 53.0}, {"north": None}, {"north": 4.0, "east": 51.0}, {"north": 0, "east": 0}),
 ]
 MESSY = [
     *({"zone": "I\u0302le de\u00a0Re\u0301"}, {"make": "7.0"}, {"make": "07"}, {"fleet": "3.0"}),
@@ -138,6 +151,8 @@ def book():
             "bonus": random.choice([0, 20, 45], len(data)),
             "now": random.uniform(600, 1600, len(data)).round(2),
             "year": 2023 + data.id % 2,
+            "north": (50 + data.fleet % 40 / 20).round(2),
+            "east": random.uniform(-1, 2, len(data)).round(2),
         }
     )
 
@@ -146,11 +161,15 @@ def claims_for(sections):
     data, random, claims = book(), np.random.default_rng(4), []
     risk = random.gamma(1.5, 1 / 1.5, len(data))[data.fleet] * (0.8 + data.fleet % 40 / 50)
     for model in sections["frequency"].values():
+        if "map" in model["terms"]:
+            risk = risk * np.exp(-data.east.to_numpy() / 2) * np.where(data.fleet % 2, 0.4, 1.6)
         counts = random.poisson(0.9 * risk) * (random.random(len(data)) < 0.7)
         counts = counts.clip(max=1) if model.get("family") == "binomial" else counts
         counts *= (data.plan == "full") | (model.get("claim_type") != "kinda")
         ids = np.repeat(data.id, counts)
         paid = 900 * np.exp(random.logistic(0, 0.3, len(ids)))
+        if "map" in model["terms"]:
+            paid *= np.exp(data.east[ids].to_numpy() / 3)
         claims.append(pd.DataFrame({"id": ids, "paid": paid, "kind": model.get("claim_type")}))
     return pd.concat(claims, ignore_index=True)
 
@@ -247,6 +266,11 @@ def test_every_way_gives_the_price_of_score(priced, case, way, database, tmp_pat
             np.testing.assert_allclose(
                 found[name].astype(float), scores[name], rtol=1e-9, atol=1e-9, err_msg=name
             )
+
+
+def test_the_searched_case_has_what_it_is_named_for(priced):
+    tariff = priced("a search, with a surface and zones")[0]
+    assert {"make", "map", "ring"} <= {factor.name for factor in tariff.factors}
 
 
 def test_the_cases_have_every_family_and_premium_option():

@@ -144,7 +144,10 @@ class _Resolver:
             factor = replace(factor, name=name, made_of=None if name == origin else origin)
             base = self._spec.factors[origin].base if is_main else None
             fixed = self._spec.fixed_levels(origin)
-            self.result.factors[name] = with_base(factor, base, weights.astype(float), fixed)
+            factor = with_base(factor, base, weights.astype(float), fixed)
+            if origin not in self._portfolio.fine:  # so that `unseen_levels: base` means one level
+                factor = replace(factor, base=int(merging.groups[source.base]))
+            self.result.factors[name] = factor
             self.result.recoding.tables[name] = (key, merging.groups)
         return self._names[identity]
 

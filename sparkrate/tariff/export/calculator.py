@@ -47,6 +47,7 @@ class Calculator:
         )
         self.spellings = Table("spellings", "For the calculator.", ["factor", "value", "level"], [])
         self._tariff, self._holds_at_edge = tables.tariff, tables.holds_at_edge
+        self._sheets = {name: table.name for name, table in tables.surfaces.items()}
         self.rows: list[list[Any]] = []
         self.headings: list[int] = []
         self._factor_rows: dict[str, int] = {}
@@ -87,7 +88,7 @@ class Calculator:
             cells[key] = f"B{len(self.rows)}"
         if plan.derived:
             self._heading("derived columns", "#N/A is a missing value")
-        formulas = DerivedFormulas(cells, self._tariff.missing, self._formula_row)
+        formulas = DerivedFormulas(cells, self._tariff.missing, self._formula_row, self._sheets)
         for definition in plan.derived:
             formulas.add(definition)
         return {name: found for name in columns if (found := formulas.value_of(name))}
@@ -145,8 +146,9 @@ class Calculator:
         row = _match(cell if known else level, choices)
         if not known:
             row = f"IFERROR({_match(cell, choices)},{row})"
-        if self._tariff.unseen_levels == "base" and factor.name not in self._tariff.random_factors:
-            row = f"IF(ISNA({row}),{factor.base + 1},{row})"
+        rates_unseen = self._tariff.unseen_levels == "base" or factor.others is not None
+        if rates_unseen and factor.name not in self._tariff.random_factors:
+            row = f"IF(ISNA({row}),{factor.code_of_unseen + 1},{row})"
         entry = Entry(factor.levels[factor.base], choices, "text")
         return [Live(level, is_figure=False) if known else entry, Live(row)]
 

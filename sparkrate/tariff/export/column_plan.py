@@ -109,6 +109,10 @@ def _best_trial(tariff: Tariff, plan: ColumnPlan, trials: pa.Table) -> int:
 
 
 def _candidates(tariff: Tariff, plan: ColumnPlan, entry: EntryColumn) -> Iterator[Any]:
+    for own in plan.derived:
+        for axis, column in enumerate(own.tree.args if own.tree.op == "surface" else ()):
+            if name_key(column.value) == name_key(entry.name):
+                yield round(sum(own.tree.value["span"][axis]) / 2, 2)
     for factor in tariff.factors:
         if not comes_from(plan.derived, factor.column, entry.name):
             continue

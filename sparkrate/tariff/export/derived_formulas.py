@@ -16,6 +16,8 @@ from sparkrate.portfolio.parsing import TRUTHS
 from sparkrate.sources.source import name_key
 from sparkrate.sql.functions import FUNCTIONS
 from sparkrate.sql.tree import Node
+from sparkrate.stats.surface import Surface
+from sparkrate.tariff.export.surfaces import formula_of
 
 _LONGEST_PART = 150  # a longer one gets a cell of its own, to stay within Excel's limits
 _LONGEST_TEXT = 255  # in a formula
@@ -94,7 +96,8 @@ class NoFormulaError(Exception):
 class DerivedFormulas:
     """Writes derived columns from the cells of the `entries`, which are by `name_key`.
 
-    `add_row` takes a label, a formula and a remark, and returns the new cell.
+    `add_row` takes a label, a formula and a remark, and returns the new cell. `sheets` has the
+    sheet of each surface's coefficients, by its column.
     """
 
     def __init__(
@@ -102,14 +105,19 @@ class DerivedFormulas:
         entries: Mapping[str, str],
         missing: Sequence[str],
         add_row: Callable[[str, str, str], str],
+        sheets: Mapping[str, str],
     ) -> None:
+        self._sheets, self._sheet = sheets, ""
         self._entries, self._add_row, self._label = entries, add_row, ""
         self._markers = [_text(marker) for marker in missing if _is_writable(marker)]
         self._derived: dict[str, tuple[str, str]] = {}  # the cell and type of each
         self._cells: dict[str, str] = {}  # of parts, by their formulas
 
     def add(self, definition: Definition) -> None:
-        self._label = f"part of {definition.name}"
+        self._label, self._sheet = (
+            f"part of {definition.name}",
+            self._sheets.get(definition.name, ""),
+        )
         cell = self._add_row(definition.name, self._of(definition.tree), definition.sql.strip())
         self._derived[name_key(definition.name)] = (cell, str(definition.tree.type))
 
@@ -137,6 +145,8 @@ class DerivedFormulas:
         args, given = [self._of(arg) for arg in node.args], str(node.args[0].type)
         if node.op == "cast":
             return self._cast(args[0], given, type)
+        if node.op == "surface":
+            return formula_of(Surface.from_json(node.value), self._sheet, args, self._cell)
         if node.op in ("like", "ilike"):
             return self._like(args[0], node.args[1].value, node.op == "ilike")
         if node.op == "split_part":
@@ -216,7 +226,7 @@ class DerivedFormulas:
 def has_formula(definition: Definition) -> bool:
     entries = {name_key(column.value): "B1" for column in definition.tree.columns()}
     try:
-        DerivedFormulas(entries, (), lambda *_: "B1").add(definition)
+        DerivedFormulas(entries, (), lambda *_: "B1", {}).add(definition)
     except NoFormulaError:
         return False
     return True

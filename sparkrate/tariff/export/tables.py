@@ -10,12 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from sparkrate.portfolio.derived import needs_of
+from sparkrate.portfolio.derived import Definition, needs_of
 from sparkrate.stats.block import Floats
+from sparkrate.stats.surface import Surface
 from sparkrate.stats.terms import Term
 from sparkrate.tariff.export.axes import Axis
 from sparkrate.tariff.export.deductibles import column_names
 from sparkrate.tariff.export.recipe import Product, Recipe
+from sparkrate.tariff.export.surfaces import how_to_read
 from sparkrate.tariff.scale import new_policy
 from sparkrate.tariff.tariff import Tariff
 
@@ -69,16 +71,23 @@ class RatingTables:
         keys = dict.fromkeys(self._key(term) for term in terms)
         self.relativities = [self._relativities(key) for key in sorted(keys, key=len)]
         self.readings = [self._reading(key[0]) for key in keys if self._is_curve(key)]
+        self.surfaces = {
+            own.name: self._surface(own) for own in self._definitions if own.tree.op == "surface"
+        }
 
     @property
     def derived(self) -> list[tuple[str, str]]:
         """The name and the SQL of each derived column that a price depends on."""
+        return [(definition.name, definition.sql.strip()) for definition in self._definitions]
+
+    @property
+    def _definitions(self) -> list[Definition]:
         tariff = self.tariff
-        needed = needs_of(tariff.derived, [*tariff.columns, *tariff.optional_columns])[0]
-        return [(definition.name, definition.sql.strip()) for definition in needed]
+        return needs_of(tariff.derived, [*tariff.columns, *tariff.optional_columns])[0]
 
     def all(self) -> list[Table]:
         tables = [self.base_rates(), self.steps(), *self.relativities, *self.readings]
+        tables += self.surfaces.values()
         tables = [table for table in (*tables, *self.look_ups(), *self._further()) if table.rows]
         notes = [["tariff", self.name], *(["note", note] for note in self._notes())]
         listed = [[table.name, table.about] for table in tables]
@@ -118,7 +127,10 @@ class RatingTables:
             if axis.factor.column != name:
                 yield f"{name} is read from the column {axis.factor.column}."
         for name, sql in self.derived:
-            yield f"{name} is worked out from the policy's columns, in SQL: {sql}"
+            if name in self.surfaces:
+                yield f"{name} is worked out from the table {self.surfaces[name].name}."
+            else:
+                yield f"{name} is worked out from the policy's columns, in SQL: {sql}"
         if any(axis.is_banded or axis.knots for axis in self.axes.values()):
             yield 'A band includes its "from", and stops short of its "below".'
         for name, axis in self.axes.items():
@@ -127,8 +139,13 @@ class RatingTables:
         random = self.tariff.random_factors
         for name in sorted(random):
             yield f"{name} is a random effect: a level that is not listed has a relativity of 1."
-        if self.axes.keys() - random:
-            yield "A level that is not listed has no price, unless its factor is a random effect."
+        for name, axis in self.axes.items():
+            if (others := axis.factor.others) is not None:
+                group = axis.factor.levels[others]
+                yield f'A value of {name} that is not listed is rated as "{group}".'
+        if self.axes.keys() - self.tariff.takes_unseen:
+            unless = ", unless a note above gives it one" if self.tariff.takes_unseen else ""
+            yield f"A level that is not listed has no price{unless}."
 
     def _key(self, term: Term) -> tuple[str, ...]:
         return tuple(name for name in self.axes if name in term.factors)
@@ -181,6 +198,14 @@ class RatingTables:
             columns.append(logs if rate.is_sum else _tidy(np.exp(logs)))
         about = f"The relativities of {name}, worked out at some values. It is no further factor."
         return Table(self._safe(f"{name[:19]} values"), about, titles, np.array(columns).T.tolist())
+
+    def _surface(self, definition: Definition) -> Table:
+        surface = Surface.from_json(definition.tree.value)
+        columns = [column.value for column in definition.tree.args]
+        titles = ["row", *(f"column {n}" for n in range(surface.coefficients.shape[1]))]
+        rows = [[n, *row] for n, row in enumerate(surface.coefficients.tolist())]
+        about = how_to_read(definition.name, columns, surface)
+        return Table(self._safe(definition.name), about, titles, rows)
 
     def _further(self) -> Iterator[Table]:
         rows: list[list[Any]] = [

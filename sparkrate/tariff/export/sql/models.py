@@ -15,12 +15,15 @@ import numpy as np
 from sparkrate.portfolio.levels import Factor
 from sparkrate.sql.expressions import (
     Expression,
+    all_of,
+    any_of,
     call,
     case,
     choice,
     clip,
     double,
     floor,
+    infix,
     is_null,
     minimum,
     sql,
@@ -30,6 +33,7 @@ from sparkrate.sql.statement import plain_name
 from sparkrate.stats.block import Floats, number_key
 from sparkrate.stats.linear_model import LinearModel
 from sparkrate.stats.links import Link
+from sparkrate.stats.surface import Surface
 from sparkrate.stats.terms import SPLINE_ORDER, Curve, Term, cubic_weights
 from sparkrate.tariff.claim_sizes import JUST_ABOVE, ClaimSizes
 from sparkrate.tariff.coding import CodedRows
@@ -92,6 +96,19 @@ class Coefficients:
                 self._joins[keys] = Join.on(f"{stem}_rates", columns)
             found = self._joins[keys].adding(f"for_{title}"[:54], values)
         return found.named(f"{stem}_{title}", RATES)
+
+
+def on_surface(stem: str, surface: Surface, coordinates: Sequence[Expression]) -> Any:
+    """As `Surface.relativities`."""
+    bases, inside = [], []
+    for axis, (name, value) in enumerate(zip(("north", "east"), coordinates, strict=True)):
+        (low, high), (least, most) = surface.span[axis], surface.reach[axis]
+        x = (value - low) / (high - low) * surface.pieces[axis]
+        bases.append(spline_basis(f"{stem}_{name}", x, surface.coefficients.shape[axis]))
+        inside += [value >= least, value <= most]
+    inside.append(any_of(infix("<>", value, 0) for value in coordinates))
+    logs = Coefficients().weighted_sum("surface", surface.coefficients, bases)
+    return case((all_of(inside), np.exp(logs)))
 
 
 def as_float(number: Expression) -> Expression:

@@ -120,7 +120,7 @@ def _coded(tariff: Tariff, factors: FactorColumns, rows: SqlRows) -> SqlCodedRow
             else:
                 found = band_of(finder.index, rows.numbers(finder.column))
             unseen[name] = is_null(found.named(f"{stem}_found", LEVELS))
-            level = call("COALESCE", found, factor.levels[factor.base])
+            level = call("COALESCE", found, factor.levels[factor.code_of_unseen])
             codes[name] = level.named(f"{stem}_level", LEVELS)
     by_name = {factor.name: factor for factor in tariff.factors}
     return SqlCodedRows(Block(codes, values), unseen, impossible, far, by_name, _names(tariff))

@@ -27,6 +27,8 @@ from sparkrate.sql.functions import FUNCTIONS, InNumpy
 from sparkrate.sql.statement import plain_name
 from sparkrate.sql.translation import TRANSLATIONS, date_of, in_byte_order
 from sparkrate.sql.tree import Node
+from sparkrate.stats.surface import Surface
+from sparkrate.tariff.export.sql.models import on_surface
 from sparkrate.tariff.export.sql.reading import Column, Read
 
 DERIVING = "deriving"
@@ -106,6 +108,9 @@ class SqlRows:
             value, unreadable = _read(column, type)
             has_origin = next(node.columns(), None) is not None
             return Read(value, any_of([args[0].unreadable, has_origin and unreadable]))
+        if node.op == "surface":
+            value = on_surface(plain_name(owner.name), Surface.from_json(node.value), values)
+            return Read(value, any_of(arg.unreadable for arg in args))
         return self._applied(node, args, user)
 
     def _applied(self, node: Node, args: Sequence[Read], user: str) -> Read:
