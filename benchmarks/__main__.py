@@ -14,6 +14,7 @@ from benchmarks import catalogue, commands, engine, monitoring, scoring, storage
 from benchmarks.accuracy import accuracy
 from benchmarks.harness import ROWS, verdicts
 from benchmarks.quotes import quotes
+from benchmarks.search import search_finds, wide_search
 
 PACKAGES = ("pyspark", "duckdb", "glum", "statsmodels")
 JOBS = (
@@ -27,6 +28,7 @@ JOBS = (
     *(engine.scale, two_files.two_files_at_scale),
     *(catalogue.families, catalogue.random_effects, studies.bias, studies.hidden_factors),
     accuracy,
+    *(search_finds, wide_search),
 )
 
 
