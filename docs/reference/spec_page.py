@@ -65,7 +65,7 @@ def _candidates() -> Iterator[str]:
     first = next(iter(sections.values()))
     family = {"description": _keys(first)["family"]["description"], "words": "see below"}
     yield _table(_rows({**first, "properties": _keys(first) | {"family": family}}))
-    rows = ["| section | default `family` | families |", "|---|---|---|"]
+    rows = ["| section | default `family` | [families](families.md) |", "|---|---|---|"]
     for key, section in sections.items():
         names = ", ".join(f"`{family.name}`" for family in SECTIONS[key])
         rows.append(f"| `{key}` | `{_keys(section)['family']['default']}` | {names} |")
