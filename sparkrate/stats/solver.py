@@ -31,6 +31,8 @@ FOLD_TOLERANCE = 1e-7
 # A parameter that still moves this far for no gain is on its way to infinity.
 DIVERGED_STEP = 0.05
 LONGEST_STEP = 4.0
+# A step's entries nearly cancel if together they do less than this share of what they do apart.
+CANCELLING = 0.05
 HALVINGS = 30
 # Effects then differ from 1 by under a thousandth, and quadrature cannot tell larger alphas apart.
 CEILING = 14.0
@@ -125,7 +127,7 @@ def newton(
             refresh = shrinkage > CONTRACTION or not concave
         else:  # two more passes will be needed, and the first can do with this information
             refresh = not (fresh and concave and 1e-3 < length < 1e-2)
-        step *= min(1.0, LONGEST_STEP / length)
+        step *= min(1.0, LONGEST_STEP / (_reach(step, reduced) if concave else length))
         rounding = 10 * GAIN_TOLERANCE + 1e-13 * abs(sums.log_likelihood)
         for _ in range(HALVINGS):
             before, after = restriction.expand(values), restriction.expand(values + step)
@@ -168,6 +170,17 @@ def newton(
         converged,
         diverged,
     )
+
+
+def _reach(step: Floats, information: Floats) -> float:
+    """About how far a step moves the linear predictor, which is what LONGEST_STEP limits.
+
+    That is its longest entry, unless its entries nearly cancel. A level's slope in the calendar
+    year does so with the level's own coefficient, which may have to move by hundreds.
+    """
+    together, apart = step @ information @ step, np.diag(information) @ step**2
+    left = np.sqrt(together / apart) if min(together, apart) > 0 else 1.0
+    return float(np.abs(step).max() * min(1.0, left / CANCELLING))
 
 
 def _rise(sums: Sums, trial: Sums, step: Floats) -> float:

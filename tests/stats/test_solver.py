@@ -1,6 +1,9 @@
 import numpy as np
+import pandas as pd
 import pytest
+import statsmodels.api as sm
 
+import sparkrate
 from sparkrate.stats import solver
 from sparkrate.stats.likelihood import Sums
 from sparkrate.stats.restriction import HELD, Restriction, dependent_columns
@@ -73,3 +76,29 @@ def test_the_later_of_dependent_columns_is_named():
     a, b, c = np.random.default_rng(0).normal(size=(3, 20))
     x = np.column_stack([a, b, 1e6 * (a + b), c, 0 * a, c])
     assert dependent_columns(x.T @ x, 1e-11) == [2, 4, 5]
+
+
+@pytest.mark.parametrize(("family", "years"), [("poisson", 3), ("poisson", 25), ("gamma", 3)])
+def test_slopes_in_the_calendar_year_may_differ_widely(family, years):
+    random, rows = np.random.default_rng(0), 3000
+    data = pd.DataFrame(
+        {"fuel": random.choice(["a", "b"], rows), "year": 2000 + random.integers(years, size=rows)}
+    )
+    is_b, since = data.fuel == "b", data.year - 2000
+    mean = np.exp(since * np.where(is_b, 2, -1) / years)
+    if family == "poisson":
+        data["y"], columns = random.poisson(mean), {"claim_count": "y"}
+    else:
+        data["y"], columns = random.gamma(2, mean), {"claim_count": None, "claim_amount": "y"}
+    factors = {"fuel": {"base": "a"}, "year": {"numeric": "linear"}}
+    model = sparkrate.fit_model(
+        data, ["fuel", "year", "year:fuel"], family=family, factors=factors, **columns
+    )
+    design = np.column_stack([np.ones(rows), is_b, since, since * is_b]).astype(float)
+    theirs = {"poisson": sm.families.Poisson, "gamma": sm.families.Gamma}[family]
+    expected = sm.GLM(data.y, design, theirs(sm.families.links.Log())).fit(tol=1e-13)
+    scores = model.tariff.score(data)
+    assert model.statistics["converged"]
+    assert model.statistics["iterations"] < 15
+    fitted = scores["frequency" if family == "poisson" else "severity"].to_numpy()
+    np.testing.assert_allclose(fitted, expected.fittedvalues, rtol=1e-6)
