@@ -14,6 +14,7 @@ from sparkrate.api.run_summary import candidates_of, finite_rows, means_of, mix_
 from sparkrate.compute.dataset import LocalDataset, Workspace
 from sparkrate.compute.large_table import LargeTable
 from sparkrate.diagnostics.challenger import challenges_of
+from sparkrate.diagnostics.maps import map_tables
 from sparkrate.diagnostics.tables import adequacy_tables
 from sparkrate.diagnostics.years import compare_years, has_years
 from sparkrate.errors import InputError, counted
@@ -27,7 +28,7 @@ from sparkrate.portfolio.reading import read_portfolio
 from sparkrate.portfolio.reconciliation import Reconciliation
 from sparkrate.portfolio.unmatched import key_warnings
 from sparkrate.price_warnings import about_prices
-from sparkrate.pricing.assembly import add_surfaces, tariff_of
+from sparkrate.pricing.assembly import add_surfaces, listed_factors, tariff_of
 from sparkrate.pricing.classes.cuts import cut_points, describe_classes
 from sparkrate.pricing.classes.ranking import Ranking
 from sparkrate.pricing.experience.effects import EFFECTS_SCHEMA, factor_effects
@@ -52,7 +53,6 @@ from sparkrate.pricing.scales.fitted import scale_for
 from sparkrate.pricing.scales.study import scale_tables
 from sparkrate.progress import Stages
 from sparkrate.spec.model import Spec
-from sparkrate.spec.premium import COHORT
 from sparkrate.store import results
 from sparkrate.store.delta import Tables
 from sparkrate.store.runs import find_run
@@ -194,7 +194,7 @@ class _Work:
         """Rates the portfolio as `score` would, rebalances if asked to, and measures the impact."""
         spec, pricing = self.inputs.spec, self.tariff.pricing
         assert pricing is not None
-        factors = [own for name, own in self.portfolio.factors.items() if name != COHORT]
+        factors = listed_factors(self.portfolio, self.tariff)
         new = replace(self.tariff, effects=lambda _: self._effects_as_table())
         charged = ChargedPortfolio(
             self.inputs,
@@ -276,6 +276,7 @@ class _Work:
                 else {}
             ),
             **search_tables(self.inputs.spec, comparison.searches),
+            **map_tables(comparison),
             "tariffs": results.tariffs_table(tariff),
         }
         summary: dict[str, Any] = {

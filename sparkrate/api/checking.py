@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from sparkrate.api.fitting import workspace_for
 from sparkrate.api.input_checks import all_problems
-from sparkrate.errors import InputError
+from sparkrate.errors import InputError, counted
 from sparkrate.models.feasibility import check_sizes, usable_folds
 from sparkrate.models.pooling import pooling_warnings
 from sparkrate.portfolio.inputs import Inputs
 from sparkrate.portfolio.levels import Factor
+from sparkrate.portfolio.portfolio import Portfolio
 from sparkrate.portfolio.reading import read_portfolio
 from sparkrate.portfolio.reconciliation import Reconciliation
 from sparkrate.portfolio.unmatched import key_warnings
@@ -29,6 +30,7 @@ class CheckResult:
     factors: list[Factor]
     warnings: list[str]
     price_warnings: int  # how many of them bear on prices; those come first
+    automatic: dict[str, str]  # by automatic factor, what the fit will do with it
 
 
 def inspect(
@@ -86,8 +88,22 @@ def _checked(loaded: Spec, policies: Any, claims: Any) -> CheckResult:
         *pooling_warnings(loaded, portfolio, terms),
         *key_warnings(inputs, is_all_read=not reads_more),
     ]
-    factors = [*portfolio.factors.values(), *portfolio.fine.values()]
-    return CheckResult(portfolio.reconciliation, factors, *in_order(warnings))
+    factors, automatic = list(portfolio.factors.values()), dict(_plans(loaded, portfolio))
+    return CheckResult(portfolio.reconciliation, factors, *in_order(warnings), automatic)
+
+
+def _plans(spec: Spec, portfolio: Portfolio) -> Iterator[tuple[str, str]]:
+    for name, given in spec.factors.items():
+        if name in portfolio.locations:
+            (south, north), (west, east) = portfolio.locations[name].span
+            goal = f"{given.zones} zones" if given.zones else "a map"
+            extent = f"latitudes {south:.2f} to {north:.2f}, longitudes {west:.2f} to {east:.2f}"
+            yield name, f"the fit will find {goal}, over {extent}"
+        elif name in portfolio.fine and given.has_auto_bands:
+            yield name, "the fit will find its bands"
+        elif name in portfolio.fine:
+            values = counted(len(portfolio.fine[name]), "value")
+            yield name, f"the fit will find its groups, from {values}"
 
 
 def check(

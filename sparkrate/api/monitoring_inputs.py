@@ -19,6 +19,7 @@ from sparkrate.monitoring.tally import PERIOD_GROUPS, Tally
 from sparkrate.portfolio.development import Development
 from sparkrate.portfolio.exclusion import Where
 from sparkrate.portfolio.inputs import Inputs
+from sparkrate.portfolio.origins import by_origin
 from sparkrate.sources.source import SourceColumn, name_key
 from sparkrate.spec.model import Spec
 from sparkrate.spec.premium import COHORT, Premium
@@ -103,7 +104,7 @@ def tally_for(
         )
     is_named = spec.year_column is not None and inputs.reader.scope.has(spec.year_column)
     years = Years.of(inputs, spec.year_column if is_named else None)
-    factors = [factor for factor in own.tariff.all_factors if factor.name != COHORT]
+    factors = by_origin(factor for factor in own.tariff.all_factors if factor.name != COHORT)
     tally = Tally(
         own=own,
         against=against,
@@ -111,8 +112,10 @@ def tally_for(
         claim_types=spec.claim_types if kinds else [],
         years=years,
         development=Development.of(spec),
-        factors={f.name: FactorSplit(f, own.fitted.exposures.get(f.name)) for f in factors},
-        columns=_column_splits(spec, inputs, years, {factor.name for factor in factors}),
+        factors={
+            key: FactorSplit(f, own.fitted.exposures.get(f.name)) for key, f in factors.items()
+        },
+        columns=_column_splits(spec, inputs, years, set(factors)),
         keys=_keys(spec, inputs, own),
         premium=_premium(spec, inputs),
         fills_amounts=spec.rejects.missing_amounts == "modelled" and bool(own.tariff.pricing),

@@ -12,7 +12,9 @@ from sparkrate.errors import InputError
 from sparkrate.models.selection import ModelComparison
 from sparkrate.naming import column_names
 from sparkrate.portfolio.levels import Factor
+from sparkrate.portfolio.origins import origin_of
 from sparkrate.portfolio.portfolio import Portfolio
+from sparkrate.pricing.assembly import listed_factors
 from sparkrate.pricing.classes.ranking import ALL_COMBINATIONS
 from sparkrate.pricing.prediction.compound import calibrated_intervals, predicted_cells
 from sparkrate.pricing.prediction.coverage import ALL_CELLS, coverage_table
@@ -25,33 +27,72 @@ from sparkrate.pricing.prediction.regions import (
 )
 from sparkrate.pricing.premium.routes import components_by_fold
 from sparkrate.spec.model import Spec
-from sparkrate.spec.premium import COHORT
+from sparkrate.spec.prediction import Prediction
 from sparkrate.stats.block import Block
 from sparkrate.stats.compress import sum_by_cell
 from sparkrate.tariff.tariff import Tariff
 
 
 def check_prediction(spec: Spec, portfolio: Portfolio) -> None:
-    """Before anything is fitted."""
-    if (rules := spec.prediction) is None:
+    """Before anything is fitted, and so without the factors that a search will make."""
+    if spec.prediction is None:
         return
-    factors = _factors(spec, portfolio)
+    factors = listed_factors(portfolio)
+    rules = _with_ordinal_names(spec, factors)
+    _check_cells(portfolio, factors)
+    if "power_normal" in rules.methods:
+        check_size(len(_cells(portfolio, factors)), factors, rules)
+
+
+def _check_cells(portfolio: Portfolio, factors: list[Factor]) -> None:
     if min(prod(map(len, factors)), portfolio.entries) > ALL_COMBINATIONS:
         raise InputError(
             f"prediction: the factors make more than {ALL_COMBINATIONS:,} rating cells, which is "
             "the limit. Use fewer factors or levels."
         )
-    if "power_normal" in rules.methods:
-        check_size(len(_cells(portfolio, factors)), factors, rules)
+
+
+def _with_ordinal_names(spec: Spec, factors: list[Factor]) -> Prediction:
+    """`ordinal` with the names of these factors, and without the automatic ones that are absent."""
+    rules, names = spec.prediction, {origin_of(own): own.name for own in factors}
+    assert rules is not None
+    if rules.ordinal is None:
+        return rules
+    kept = (name for name in rules.ordinal if name in names or not spec.is_automatic(name))
+    return rules.model_copy(update={"ordinal": [names.get(name, name) for name in kept]})
+
+
+def _within_limits(
+    rules: Prediction, portfolio: Portfolio, factors: list[Factor]
+) -> tuple[list[str], list[str]]:
+    """The methods that can take the factors which a search has made, and a warning for the rest.
+
+    Nobody could have known their levels beforehand, so too many are no reason to lose the fit.
+    """
+    methods: list[str] = []
+    try:
+        _check_cells(portfolio, factors)
+        methods = [method for method in rules.methods if method != "power_normal"]
+        if "power_normal" in rules.methods:
+            check_size(len(_cells(portfolio, factors)), factors, rules)
+    except InputError as error:
+        lost = " and ".join(method for method in rules.methods if method not in methods)
+        return methods, [
+            f"{error} The search chose these levels, so the fit went on without {lost}."
+        ]
+    return list(rules.methods), []
 
 
 def predict(
     spec: Spec, portfolio: Portfolio, comparison: ModelComparison, tariff: Tariff
 ) -> Predictions:
-    rules, factors = spec.prediction, _factors(spec, portfolio)
-    assert rules is not None
-    found, intervals = Predictions({}, [], {"level": rules.level}), []
-    if "power_normal" in rules.methods:
+    factors = listed_factors(portfolio, tariff)
+    rules = _with_ordinal_names(spec, factors)
+    methods, warnings = list[str](rules.methods), list[str]()
+    if comparison.searches.found:
+        methods, warnings = _within_limits(rules, portfolio, factors)
+    found, intervals = Predictions({}, warnings, {"level": rules.level}), []
+    if "power_normal" in methods:
         cells = _with_any_cover(_cells(portfolio, factors), tariff)
         table = pa.table(_labels(cells, factors, [*cells.values, "rows"]) | cells.values)
         found = power_normal_predictions(
@@ -60,7 +101,7 @@ def predict(
         intervals.append(found.tables["prediction_intervals"])
     sizes = tariff.models_of("severity")
     if (
-        "compound" in rules.methods
+        "compound" in methods
         and tariff.pricing
         and sizes
         and all(size.family.predicts_mean for size in sizes)
@@ -81,7 +122,7 @@ def predict(
         intervals.append(
             pa.table(_labels(cells, factors, [*INTERVAL_COLUMNS, *REGION_COLUMNS]) | dict(figures))
         )
-    elif "compound" in rules.methods:
+    elif "compound" in methods:
         found.warnings.append(
             "prediction: compound needs a premium from frequency and a mean severity, and gives no "
             "intervals. Add those models, or set premium.route to frequency_severity."
@@ -93,10 +134,6 @@ def predict(
             row for row in finite_rows(coverage) if row["size"] == ALL_CELLS
         ]
     return found
-
-
-def _factors(spec: Spec, portfolio: Portfolio) -> list[Factor]:
-    return [factor for name, factor in portfolio.factors.items() if name != COHORT]
 
 
 def _cells(portfolio: Portfolio, factors: list[Factor]) -> Block:

@@ -18,6 +18,7 @@ from sparkrate.portfolio.covers import cover_definitions
 from sparkrate.portfolio.data_warnings import rounded_id_warnings
 from sparkrate.portfolio.derived import needs_of
 from sparkrate.portfolio.exclusion import Where
+from sparkrate.portfolio.origins import by_origin
 from sparkrate.portfolio.policies import Exposure, exposure_names, id_columns
 from sparkrate.portfolio.rejects import REJECTS_SCHEMA, too_many_rejects
 from sparkrate.portfolio.scan import Reader
@@ -100,7 +101,9 @@ def _score(
     tariff = fitted.tariff.under(spec.scoring)
     label, unseen_levels = reader.source.label, spec.scoring.unseen_levels
     baseline = Baseline.of(
-        fitted_mix(fitted, workspace), spec.scoring.drift, fitted.record["run_id"]
+        _by_spec_names(fitted_mix(fitted, workspace), tariff),
+        spec.scoring.drift,
+        fitted.record["run_id"],
     )
     ids, scorer = id_columns(reader, spec.policies), Scorer.of(tariff, reader, unseen_levels)
     # A rate is per year, so quotes that have no exposure yet can be scored all the same.
@@ -121,7 +124,8 @@ def _score(
     consequence += ", and may carry another's claims." if tariff.takes_experience else "."
     rounded_ids = rounded_id_warnings(scores.rounded_ids, spec.rejects, consequence)
     included = round(reconciliation.read.rows - reconciliation.excluded.rows)
-    drift = baseline.compare(scores.mix, scores.unseen_rows, included)
+    unseen = {key: scores.unseen_rows[own.name] for key, own in by_origin(tariff.factors).items()}
+    drift = baseline.compare(_by_spec_names(scores.mix, tariff), unseen, included)
     with writer.stages("Writing the tables"):
         writer.leave_empty("rejects", REJECTS_SCHEMA.names)
         rejects = {"rejects": scores.rejects()} if reconciliation.reasons else {}
@@ -134,10 +138,10 @@ def _score(
         *history.warnings,
         *scores.doubtful_prices.warnings(tariff),
         *rounded_ids,
-        *about_prices(_unseen_warnings(scores.unseen_rows, tariff, unseen_levels)),
+        *about_prices(_unseen_warnings(unseen, tariff, unseen_levels)),
         *drift.warnings(),
     ]
-    summary = {"mean_frequency": scores.mean_frequency, "unseen": scores.unseen_rows}
+    summary = {"mean_frequency": scores.mean_frequency, "unseen": unseen}
     return writer.publish(
         reconciliation,
         [reader.source, *history.sources],
@@ -169,6 +173,12 @@ def fitted_mix(fit: StoredRun, workspace: Workspace) -> Mix:
     return Mix(cells.sum(lambda own: {n: exposures(own, c) for n, c in columns.items()}), means)
 
 
+def _by_spec_names(mix: Mix, tariff: Tariff) -> Mix:
+    """Drift is measured once for each factor of the spec, however many a search made of it."""
+    listed = by_origin(own for own in tariff.factors if own.name in mix.levels)
+    return Mix({key: mix.levels[own.name] for key, own in listed.items()}, mix.means)
+
+
 def _changed_columns(tariff: Tariff, reader: Reader, spec: Spec) -> list[str]:
     """A warning for each rating column that the spec now works out in another way than the fit."""
     names, covers = [*tariff.columns, *tariff.optional_columns], cover_definitions(spec)
@@ -178,7 +188,8 @@ def _changed_columns(tariff: Tariff, reader: Reader, spec: Spec) -> list[str]:
     changed = [
         own
         for own in needs_of(tariff.derived, names)[0]
-        if sql_now.get((own.key, own.name)) != own.sql
+        if own.tree.op != "surface"  # which the fit made, and no spec defines
+        and sql_now.get((own.key, own.name)) != own.sql
     ]
     # A new definition counts if it is a cover, or takes the place of a column that the fit read.
     replacing = [own for own in needs_of(current, names)[0] if reader.scope.source.find(own.name)]
@@ -192,7 +203,7 @@ def _changed_columns(tariff: Tariff, reader: Reader, spec: Spec) -> list[str]:
 
 def _unseen_warnings(unseen: Mapping[str, int], tariff: Tariff, unseen_levels: str) -> list[str]:
     warnings = []
-    for factor in tariff.factors:
+    for key, factor in by_origin(tariff.factors).items():
         outcome = "rejected"
         if factor.name in tariff.random_factors:
             outcome = "given an effect of 1"
@@ -200,8 +211,6 @@ def _unseen_warnings(unseen: Mapping[str, int], tariff: Tariff, unseen_levels: s
             outcome = f'rated with the group "{factor.levels[factor.others]}"'
         elif unseen_levels == "base":
             outcome = f'rated as the base level, "{factor.levels[factor.base]}"'
-        if rows := unseen[factor.name]:
-            warnings.append(
-                f"{counted(rows, 'row')} with an {unseen_reason(factor.name)}: {outcome}."
-            )
+        if rows := unseen[key]:
+            warnings.append(f"{counted(rows, 'row')} with an {unseen_reason(key)}: {outcome}.")
     return warnings

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from sparkrate.api.run_summary import candidates_of
 from sparkrate.compute.dataset import LocalDataset, Workspace
 from sparkrate.compute.large_table import LargeTable
+from sparkrate.diagnostics.maps import map_tables
 from sparkrate.diagnostics.tables import adequacy_tables
 from sparkrate.errors import InputError, suggest
 from sparkrate.models.missing_amounts import with_modelled_amounts
@@ -70,6 +71,7 @@ class Model:
         if self._fitted.candidate.section == "burning_cost":  # as fitted, with no loading
             self._tariff = replace(self._tariff, pricing=Pricing("burning_cost", {"": 1.0}))
         self._adequacy = adequacy_tables(inputs.spec, comparison) if inputs.spec.adequacy else {}
+        self._maps = map_tables(comparison)
         rejected = portfolio.reconciliation.reasons.items()
         warnings = [
             *(f"Rejected for {reason}: {totals.rows:,.0f} rows." for reason, totals in rejected),
@@ -111,17 +113,20 @@ class Model:
         return self._effects.to_frame().drop("model")
 
     def table(self, name: str) -> pd.DataFrame:
-        """A table of adequacy, such as term_tests or one_way. They need `adequacy=True`."""
+        """A table of adequacy, such as term_tests or one_way, with `adequacy=True`; or maps."""
+        if name in self._maps:
+            return self._maps[name].drop_columns("model").to_pandas()
         if name not in self._adequacy:
             advice = suggest(name, self._adequacy) if self._adequacy else "Fit with adequacy=True."
             raise InputError(f'This model has no table "{name}". {advice}')
         return self._adequacy[name].drop_columns("model").to_pandas()
 
     def chart(self, name: str, factor: str | None = None, **options: str) -> Figure:
-        """As `Run.chart`. Most charts but "relativities" need `adequacy=True`."""
+        """As `Run.chart`. Most charts but "relativities" and "map" need `adequacy=True`."""
         from sparkrate.report.charts import chart_of
 
         tables = self._adequacy | {
+            **self._maps,
             "models": results.models_table(self._comparison),
             "coefficients": results.coefficients_table([self._fitted]),
             "cv_scores": results.cv_scores_table([self._fitted]),

@@ -62,7 +62,7 @@ def check(spec: SpecPath, settings: Settings = None) -> None:
     page = Page()
     page.price_warnings(findings.warnings[: findings.price_warnings])
     print_reconciliation(page, findings.reconciliation)
-    print_factors(page, findings.factors)
+    print_factors(page, findings.factors, findings.automatic)
     page.warnings(findings.warnings[findings.price_warnings :])
     page.heading(
         "Ready to fit.", "  See the warnings on prices first." if findings.price_warnings else ""

@@ -20,6 +20,7 @@ from sparkrate.diagnostics.observed import weights_and_totals
 from sparkrate.models.model import FittedModel
 from sparkrate.models.selection import COST_POWER
 from sparkrate.portfolio.levels import Factor
+from sparkrate.portfolio.origins import by_origin
 from sparkrate.portfolio.portfolio import Portfolio
 from sparkrate.portfolio.row_years import UNKNOWN, whole_years
 from sparkrate.spec.premium import COHORT
@@ -87,7 +88,8 @@ def year_totals(
     rates = model.rates.holding(
         {name: _base(factors[name]) for name in held if name not in model.candidate.fixed}
     )
-    tested = [name for name in rates.factors if by_factor and name not in of_year]
+    once = by_origin((factors[name] for name in rates.factors), rates.terms["mean"])
+    tested = [own.name for own in once.values() if by_factor and own.name not in of_year]
     tally = _Tally(
         rates,
         pack({_BOOK: 1} | {name: len(factors[name]) for name in tested}, _BUNDLE_LEVELS),

@@ -15,6 +15,7 @@ from sparkrate.diagnostics.observed import weights_and_totals
 from sparkrate.diagnostics.segments import SEGMENT, Segments
 from sparkrate.models.model import FittedModel, PredictiveModel
 from sparkrate.models.selection import ModelComparison
+from sparkrate.portfolio.origins import by_origin
 from sparkrate.portfolio.portfolio import Portfolio
 from sparkrate.spec.model import Spec
 from sparkrate.spec.premium import COHORT
@@ -85,7 +86,7 @@ def _why_not_comparable(tariff: FittedModel) -> str | None:
 def _compared(
     spec: Spec, portfolio: Portfolio, tariff: FittedModel, challenger: FittedModel, power: float
 ) -> tuple[dict[str, float | None], list[dict[str, Any]]]:
-    factors = [own for name, own in portfolio.factors.items() if name != COHORT]
+    factors = [own for name, own in by_origin(portfolio.factors.values()).items() if name != COHORT]
     exposure = {own.name: portfolio.experience[own.name].without(None)[0] for own in factors}
     segments = Segments.of(factors, exposure)
     by_fold = {}

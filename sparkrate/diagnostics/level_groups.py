@@ -9,6 +9,7 @@ from sparkrate.stats.block import Floats
 
 MOST_GROUPS = 30
 MOST_NUMERIC_GROUPS = 10
+FEW_GROUPS = 8
 
 
 def level_groups(
@@ -38,6 +39,17 @@ def level_groups(
         place = f", group {number}" if len(runs) > 1 else ""
         groups[levels[run[0]] if len(run) == 1 else f"({len(run):,} small levels{place})"] = run
     return groups
+
+
+def few_groups(factor: Factor, exposure: Floats) -> dict[str, list[int]]:
+    """As `level_groups`: bands of about equal exposure, or the largest levels and the rest."""
+    if len(factor) <= FEW_GROUPS:
+        return {level: [code] for code, level in enumerate(factor.levels)}
+    if factor.cuts is not None:
+        return level_groups(factor, exposure, exposure, exposure.sum() / (FEW_GROUPS + 1))
+    order = np.argsort(-exposure.round(6), kind="stable").tolist()
+    largest, rest = order[: FEW_GROUPS - 1], order[FEW_GROUPS - 1 :]
+    return {factor.levels[code]: [code] for code in largest} | {f"({len(rest):,} others)": rest}
 
 
 def _runs(codes: list[int], claims: Floats, least: float) -> list[list[int]]:

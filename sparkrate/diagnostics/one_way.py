@@ -7,10 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from sparkrate.diagnostics.level_groups import few_groups
 from sparkrate.diagnostics.observed import smallest_form, weights_and_totals
 from sparkrate.models.model import FittedModel
+from sparkrate.portfolio.levels import Factor
+from sparkrate.portfolio.origins import by_origin
 from sparkrate.portfolio.portfolio import Portfolio
 from sparkrate.stats.block import Block, Floats
+from sparkrate.stats.recoding import fine_key
 from sparkrate.tabular import WHOLE, numbers, ratio, texts
 
 ONE_WAY = {
@@ -26,9 +30,12 @@ _NORMAL_QUANTILE = 1.959963984540054
 
 
 def one_way_rows(model: FittedModel, portfolio: Portfolio) -> Iterator[dict[str, Any]]:
-    """A row for each level of every factor in the spec, whether or not the model uses it."""
-    fitted = model.predictions
-    sizes = {name: len(factor) for name, factor in portfolio.factors.items()}
+    """A row for each level of every factor in the spec, whether or not the model uses it.
+
+    An automatic factor that no model has as a main effect goes by a few bands or levels.
+    """
+    fitted, factors = model.predictions, _factors_by_key(model, portfolio)
+    sizes = {key: len(factor) for key, factor in factors.items()}
 
     def by_level(block: Block) -> dict[str, Floats]:
         expected = weights_and_totals(block, None)[0] * fitted.predict(block)
@@ -37,17 +44,21 @@ def one_way_rows(model: FittedModel, portfolio: Portfolio) -> Iterator[dict[str,
             for n, size in sizes.items()
         }
 
-    for name, expected in smallest_form(portfolio, fitted).sum(by_level).items():
-        factor, (exposure, actual) = (
-            portfolio.factors[name],
-            portfolio.experience[name].without(None),
-        )
+    for key, expected in smallest_form(portfolio, fitted).sum(by_level).items():
+        factor, (exposure, actual) = factors[key], portfolio.experience[key].without(None)
         actual = actual * (portfolio.mean_claim or 1.0)
+        if key not in portfolio.factors:
+            groups = few_groups(factor, exposure)
+            exposure, actual, expected = (
+                np.array([own[codes].sum() for codes in groups.values()])
+                for own in (exposure, actual, expected)
+            )
+            factor = Factor(factor.name, factor.column, tuple(groups), int(exposure.argmax()))
         base = ratio(actual[factor.base], exposure[factor.base])
         for code, level in enumerate(factor.levels):
             yield {
                 "model": model.name,
-                "factor": name,
+                "factor": factor.name,
                 "level": level,
                 "position": code,
                 "value": factor.values and factor.values[code],
@@ -57,6 +68,20 @@ def one_way_rows(model: FittedModel, portfolio: Portfolio) -> Iterator[dict[str,
                 "actual_to_expected": ratio(actual[code], expected[code]),
                 "one_way_relativity": ratio(ratio(actual[code], exposure[code]), base),
             }
+
+
+def _factors_by_key(model: FittedModel, portfolio: Portfolio) -> dict[str, Factor]:
+    """One for each factor of the spec, by the key of its codes. The model's own come first."""
+    terms = model.rates.terms["mean"] if model.sets_prices else {}
+    axes = {axis for location in portfolio.locations.values() for axis in location.axes}
+    chosen = by_origin(portfolio.factors.values(), terms)
+    fine = {
+        name: factor
+        for name, factor in portfolio.fine.items()
+        if name not in axes and (name not in chosen or chosen[name].name not in (name, *terms))
+    }
+    factors = {own.name: own for origin, own in chosen.items() if origin not in fine}
+    return factors | {fine_key(name): factor for name, factor in fine.items()}
 
 
 def curve_rows(

@@ -15,6 +15,7 @@ from scipy import special
 
 from sparkrate.models.trees.features import has_order
 from sparkrate.portfolio.levels import MISSING, Factor
+from sparkrate.portfolio.origins import origin_of
 from sparkrate.stats.block import Block, Floats, Integers
 from sparkrate.tabular import numbers, texts
 
@@ -38,6 +39,7 @@ class Axis:
     """A factor's levels in groups, and its segments, each of which is one or more groups."""
 
     factor: str
+    origin: str  # its key in the spec
     group_of_code: Integers
     members: Floats  # 1 or 0, of shape (segments, groups)
     labels: list[str]  # by segment
@@ -50,7 +52,9 @@ class Axis:
         groups = np.full(len(factor), len(largest))
         groups[largest] = np.arange(len(largest))
         labels = [factor.levels[code] for code in largest]
-        return Axis(factor.name, groups, np.eye(len(largest), len(largest) + 1), labels)
+        return Axis(
+            factor.name, origin_of(factor), groups, np.eye(len(largest), len(largest) + 1), labels
+        )
 
     @staticmethod
     def _of_ranges(factor: Factor, exposure: Floats) -> Axis:
@@ -70,7 +74,7 @@ class Axis:
             spans, labels = [*spans, (len(starts), len(starts))], [*labels, MISSING]
         places = np.arange(len(edges))
         members = np.array([(first <= places) & (places <= last) for first, last in spans], float)
-        return Axis(factor.name, groups, members, labels)
+        return Axis(factor.name, origin_of(factor), groups, members, labels)
 
     @property
     def groups(self) -> int:
@@ -146,7 +150,7 @@ def _found_in(
             return
         names: list[Any] = [None] * 4
         for number, (axis, place) in enumerate(zip(axes, best, strict=True)):
-            names[2 * number : 2 * number + 2] = axis.factor, axis.labels[place]
+            names[2 * number : 2 * number + 2] = axis.origin, axis.labels[place]
         figures = [*(total[best] for total in totals[:4]), miss[best] / np.sqrt(variance[best])]
         yield gain[best], dict(zip(SEGMENT, [*names, *map(float, figures)], strict=True))
         shared = (axis.members @ axis.members[at] > 0 for axis, at in zip(axes, best, strict=True))

@@ -16,6 +16,7 @@ from scipy import special
 
 from sparkrate.diagnostics.by_year import Cells, YearTotals
 from sparkrate.diagnostics.level_groups import level_groups
+from sparkrate.portfolio.origins import origin_of
 from sparkrate.price_warnings import as_change
 from sparkrate.sources.arrays import Flags
 from sparkrate.stats.block import Block, Floats
@@ -48,7 +49,7 @@ def stability_tables(by_model: Sequence[YearTotals]) -> tuple[dict[str, pa.Table
     tests, relativities = [], list[dict[str, Any]]()
     for totals in by_model:
         for name in totals.by_factor:
-            subject = {"model": totals.model.name, "factor": name}
+            subject = {"model": totals.model.name, "factor": origin_of(totals.factors[name])}
             comparison = _Comparison.of(totals, name)
             tests.append(subject | (comparison.test() if comparison else {}) | {"flagged": False})
             relativities += (subject | row for row in (comparison.rows() if comparison else ()))

@@ -12,6 +12,8 @@ from sparkrate.portfolio.derived import Definition
 from sparkrate.portfolio.factors import code_of
 from sparkrate.portfolio.fine_levels import axes_of
 from sparkrate.portfolio.inputs import Inputs
+from sparkrate.portfolio.levels import Factor
+from sparkrate.portfolio.origins import by_origin
 from sparkrate.portfolio.portfolio import Portfolio
 from sparkrate.spec.premium import COHORT
 from sparkrate.tariff.effects import OwnEffect
@@ -42,6 +44,13 @@ def add_surfaces(inputs: Inputs, searches: Searches) -> None:
         )
         scope.definitions = [*scope.definitions, definition]
         scope.find(definition.name)  # so that it counts as used, though its model may have lost
+
+
+def listed_factors(portfolio: Portfolio, tariff: Tariff | None = None) -> list[Factor]:
+    """Those by which results are split: one for each of the spec's, the tariff's if it has one."""
+    factors = (own for name, own in portfolio.factors.items() if name != COHORT)
+    rated = [own.name for own in by_origin(tariff.factors).values()] if tariff else []
+    return list(by_origin(factors, rated).values())
 
 
 def tariff_of(models: Sequence[FittedModel], portfolio: Portfolio, inputs: Inputs) -> Tariff:

@@ -14,6 +14,7 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from sparkrate.markup import shortened
@@ -24,6 +25,7 @@ SERIES = (BLUE, ORANGE, "#2a9d8f", "#8e5ea2", "#b23a48", GREY)
 WIDE, HALF = 7.4, 3.7  # inches
 MOST_LABELS = 40
 _LETTER = 0.068  # the width of one, in inches
+_MAP_HEIGHT, _MAP_KEY = 4.2, 1.5  # the most that a map takes, and the width of its legend
 _LEFT, _TOP, _BOTTOM = 0.72, 0.56, 0.46
 _STYLE: dict[Any, Any] = {
     "font.size": 8.5,
@@ -158,6 +160,24 @@ class Canvas:
                 lambda x, _: f"{figure(100 * x, 6)}%"
             )
 
+    def as_map(self, shrink: float, key: Sequence[tuple[str, Any]]) -> None:
+        """Gives a mile one length both ways, where a unit across is `shrink` of a unit up.
+
+        `key` has each label and colour of the legend, which stands beside the map.
+        """
+        axes, self._right = self.axes, _MAP_KEY
+        shape = np.ptp(axes.get_ylim()) / (np.ptp(axes.get_xlim()) * shrink)
+        room = self._width - _LEFT - self._right
+        self.height = float(np.clip(room * shape, self.height, _MAP_HEIGHT))
+        axes.set_aspect(1 / shrink, anchor="W")
+        axes.grid(False)
+        axes.xaxis.set_major_locator(MaxNLocator(int(np.clip(6 / shape, 1, 6))))
+        axes.yaxis.set_major_locator(MaxNLocator(int(np.clip(8 * shape, 1, 6))))
+        shown = key[:: -(-len(key) // int(self.height / 0.19 - 1))]
+        handles = [Patch(color=colour, label=label) for label, colour in shown]
+        place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+        axes.legend(handles=handles, title="relativity", alignment="left", frameon=False, **place)
+
     def finished(self) -> Chart:
         handles = [*self.axes.get_legend_handles_labels()[0], *self._extra]
         labels = [handle.get_label() for handle in handles]
@@ -174,7 +194,8 @@ class Canvas:
             axes.set_position(
                 (_LEFT / self._width, self._bottom / whole, inner, self.height / whole)
             )
-        self.axes.yaxis.set_label_coords(-0.55 / (inner * self._width), 0.5)
+        drawn = self.axes.get_position().width  # a map may be narrower than its room
+        self.axes.yaxis.set_label_coords(-0.55 / (drawn * self._width), 0.5)
         left = 0.03 / self._width
         self.figure.text(left, 1 - 0.17 / whole, self._title, weight="bold", size=9)
         if handles:

@@ -17,6 +17,7 @@ from sparkrate.report.sections import (
     models,
     premiums,
     risks,
+    search,
     stability,
     tariff,
     terms,
@@ -28,6 +29,7 @@ Section = Callable[[ReportData], Iterable[Element]]
 # What is charged, and what that does to the portfolio.
 MAIN: dict[str, Section] = {
     "The tariff": tariff.tariff,
+    "What the search found": search.found,
     "The premium": premiums.premium,
     "The change in premiums": premiums.impact,
     "Caps on renewals": caps.caps,
@@ -39,6 +41,7 @@ APPENDIX: dict[str, Section] = {
     "Choice of models": comparison.candidates,
     "The tariff against boosted trees": challenger.against_trees,
     "Rating factors": terms.factors,
+    "What the search left out": search.left_out,
     "Stability over the years": stability.stability,
     "Validation": models.validation,
     "Residuals": models.residuals,

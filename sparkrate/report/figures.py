@@ -9,7 +9,7 @@ from math import isfinite
 
 import numpy as np
 
-from sparkrate.portfolio.levels import Factor
+from sparkrate.portfolio.levels import MISSING, Factor
 
 _FIRST_YEAR, _LAST_YEAR = 1850, 2150
 _SMALLEST_SHARE = 1e-4
@@ -51,6 +51,14 @@ def band_in_words(label: str) -> str:
         if found := re.fullmatch(pattern, label):
             return found.expand(words)
     return label
+
+
+def zone_labels(factor: Factor) -> list[str]:
+    """For the levels of a surface, which are stored as bands of its own value."""
+    return [
+        "no location" if level == MISSING else f"zone {code + 1}"
+        for code, level in enumerate(factor.levels)
+    ]
 
 
 def round_values(factor: Factor, count: int) -> list[float]:

@@ -180,8 +180,8 @@ def _segments(report_data: ReportData) -> list[Segment]:
         own = own.sort_values("change", ascending=sign < 0).drop_duplicates("column")
         for row in own.head(MOST_SEGMENTS).itertuples():
             level = band_in_words(row.level)
-            if row.factor in report_data.surfaces:
-                level = _on_the_map(row.position, report_data.factors[row.factor])
+            if (own_name := report_data.made_of(row.factor)) in report_data.surfaces:
+                level = _on_the_map(row.position, report_data.factors[own_name])
             name = f"{shortened(report_data.origin(row.factor), 18)}: {shortened(level, 20)}"
             found.append(Segment(name, row.exposure / whole["exposure"], row.change))
     return sorted(found, key=lambda segment: -segment.change)

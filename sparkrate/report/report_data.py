@@ -12,8 +12,10 @@ import pyarrow as pa
 
 from sparkrate.errors import InputError, suggest
 from sparkrate.portfolio.levels import Factor
+from sparkrate.portfolio.origins import by_origin
 from sparkrate.report.model_comparison import TargetComparison, comparisons_of
 from sparkrate.stats.block import Floats
+from sparkrate.stats.surface import Surface
 from sparkrate.tariff.premium import Component
 from sparkrate.tariff.tariff import Tariff
 
@@ -29,6 +31,7 @@ _REMEDIES = {
     ),
     "impact_caps": "Set premium.max_change, with caps that hold some renewal.",
     "relativities_by_year": "It needs adequacy on, a selected model, and claims in several years.",
+    "maps": "It needs a factor with latitude and longitude that a selected model has kept.",
     "prediction_intervals": "Add prediction to the spec.",
     "prediction_regions": "Add prediction to the spec, with the method power_normal.",
 }
@@ -68,14 +71,27 @@ class ReportData:
         return {factor.name: factor for factor in self.fit.tariff.all_factors}
 
     @cached_property
-    def surfaces(self) -> set[str]:
-        """The factors whose column is a relativity that was fitted over latitude and longitude."""
-        columns = {own.name for own in self.fit.tariff.derived if own.tree.op == "surface"}
-        return {name for name, factor in self.factors.items() if factor.column in columns}
+    def surfaces(self) -> dict[str, Surface]:
+        """By factor, where its column is a relativity fitted over latitude and longitude."""
+        trees = {own.name: own.tree for own in self.fit.tariff.derived if own.tree.op == "surface"}
+        return {
+            name: Surface.from_json(trees[factor.column].value)
+            for name, factor in self.factors.items()
+            if factor.column in trees
+        }
 
     def origin(self, name: str) -> str:
         """The spec's name for a factor, of which a search may have made several."""
         return (name in self.factors and self.factors[name].made_of) or name
+
+    def made_of(self, origin: str) -> str:
+        """The tariff's factor that stands for one of the spec, in tables that list each once."""
+        factor = by_origin(self.fit.tariff.factors).get(origin)
+        return origin if factor is None else factor.name
+
+    def in_spec_names(self, term: str) -> str:
+        """Such as "age:make" for "age_2:make_3"."""
+        return ":".join(map(self.origin, [term] if term in self.factors else term.split(":")))
 
     def column_of(self, name: str) -> str:
         """The column that a factor reads. A surface, or one not in the tariff, goes by its name."""

@@ -31,6 +31,7 @@ _ORDER = {
     "interactions": ["model", "-kept", "-gain"],
     "lift": ["model", "bin"],
     "loadings": ["claim_type"],
+    "maps": ["model", "factor", "-exposure"],
     "models": ["section", "claim_type", "-selected", "model"],
     "monitoring": ["position"],
     "monitoring_comparison": ["-measure"],

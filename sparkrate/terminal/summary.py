@@ -9,7 +9,7 @@ from sparkrate.errors import counted
 from sparkrate.portfolio.levels import Factor
 from sparkrate.portfolio.reconciliation import Reconciliation
 from sparkrate.price_warnings import parted
-from sparkrate.report import challenger, grids
+from sparkrate.report import challenger, grids, search
 from sparkrate.report.figures import figure
 from sparkrate.report.model_comparison import (
     TargetComparison,
@@ -33,6 +33,7 @@ def print_run(run: StoredRun) -> None:
     print_reconciliation(page, Reconciliation.from_json(summary["ledger"]))
     if record["kind"] == "fit":
         _models(page, comparisons_of(summary, record["model"]))
+        _searches(page, summary)
         _challenges(page, summary.get("challenger", []))
         if summary["classes"]:
             _classes(page, summary["classes"], summary["class_method"])
@@ -63,18 +64,29 @@ def print_reconciliation(page: Page, reconciliation: Reconciliation) -> None:
     page.grid(grids.reconciliation_grid(reconciliation))
 
 
-def print_factors(page: Page, factors: Sequence[Factor]) -> None:
+def print_factors(page: Page, factors: Sequence[Factor], automatic: Mapping[str, str]) -> None:
+    """`automatic` says of each automatic factor what the fit will do."""
+
     def span(levels: Sequence[str]) -> str:
         return " | ".join(levels if len(levels) <= 8 else [*levels[:4], "...", *levels[-2:]])
 
     page.heading("Factors")
-    page.table(
-        {"factor": "", "levels": ",d", "base": "", "": ""},
-        [
-            (factor.name, len(factor), factor.levels[factor.base], span(factor.levels))
-            for factor in factors
-        ],
-    )
+    rows: list[tuple[Any, ...]] = [
+        (factor.name, len(factor), factor.levels[factor.base], span(factor.levels))
+        for factor in factors
+    ]
+    rows += [(name, None, None, plan) for name, plan in automatic.items()]
+    page.table({"factor": "", "levels": ",d", "base": "", "": ""}, rows)
+
+
+def _searches(page: Page, summary: Mapping[str, Any]) -> None:
+    for own in summary.get("search", []):
+        page.heading("Search", f"  {search.subject_of(own)}")
+        if (grid := search.kept_grid(own)).rows:
+            page.grid(grid)
+        page.paragraph(" ".join(search.sentences_of(own)))
+    if summary.get("search"):
+        page.paragraph(search.validation_sentence(summary))
 
 
 def _challenges(page: Page, challenges: Sequence[Mapping[str, Any]]) -> None:

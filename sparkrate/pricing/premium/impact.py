@@ -13,6 +13,7 @@ import pyarrow as pa
 from sparkrate.diagnostics.lift import Ordering
 from sparkrate.errors import InputError, counted
 from sparkrate.portfolio.levels import Factor
+from sparkrate.portfolio.origins import origin_of
 from sparkrate.pricing.premium.cap_impact import cap_sums, caps_table, held_back, lifted_warnings
 from sparkrate.pricing.premium.charging import ChargedPortfolio, ChargedRows, codes_of
 from sparkrate.stats.block import Floats, Integers
@@ -132,7 +133,7 @@ def _segments(
 ) -> Iterator[dict[str, Any]]:
     rows: list[dict[str, Any]] = [{"factor": ALL, "level": ALL, "position": 0, **_total(steps)}]
     rows += [
-        {"factor": factor.name, "level": factor.levels[code], "position": code, **sums}
+        {"factor": origin_of(factor), "level": factor.levels[code], "position": code, **sums}
         for factor, own in zip(factors, by_level, strict=True)
         for code, sums in _filled(own)
     ]

@@ -8,7 +8,7 @@ from typing import Any
 
 from sparkrate.errors import InputError, listed, suggest
 from sparkrate.report.canvas import WIDE, Canvas, Chart, styled
-from sparkrate.report.charts import factors, premiums, risks, validation, years
+from sparkrate.report.charts import factors, maps, premiums, risks, validation, years
 from sparkrate.report.report_data import Fit, ReportData
 
 _DRAWINGS: tuple[Callable[..., None], ...] = (
@@ -20,7 +20,7 @@ _DRAWINGS: tuple[Callable[..., None], ...] = (
     *(premiums.prediction_intervals, premiums.prediction_regions),
     *(years.relativities_by_year, years.caps),
 )
-CHARTS = {drawing.__name__: drawing for drawing in _DRAWINGS}
+CHARTS = {drawing.__name__: drawing for drawing in _DRAWINGS} | {"map": maps.surface_map}
 
 
 def chart_of(fit: Fit, name: str, /, **options: Any) -> Chart:

@@ -10,6 +10,7 @@ import pandas as pd
 from sparkrate.errors import InputError, suggest
 from sparkrate.report.canvas import BLUE, MOST_LABELS, ORANGE, Canvas
 from sparkrate.report.charts.curves import term_curves
+from sparkrate.report.figures import zone_labels
 from sparkrate.report.report_data import ReportData
 from sparkrate.spec.premium import COHORT
 
@@ -70,7 +71,11 @@ def actual_expected(
     rows = report_data.needed("one_way", model=model)
     factor = one_of(factor, rows["factor"], "factor", f"Model {model}")
     rows, across, width, line = rows[rows["factor"] == factor], term_title(factor), 0.72, "o"
-    if rows["value"].notna().any():
+    if factor in report_data.surfaces:
+        across, own = report_data.origin(factor), report_data.factors[factor]
+        across += "" if own.values is None else ", by its relativity on the map"
+        places = canvas.levels(list(own.levels) if own.values else zone_labels(own))
+    elif rows["value"].notna().any():
         canvas.values_across(list(rows["value"].dropna()))
         rows, width = _binned(rows)
         places, line = rows["value"], "o-"

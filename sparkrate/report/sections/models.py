@@ -79,7 +79,7 @@ def _influential(report_data: ReportData, model: str) -> Iterator[Element]:
             | {
                 "": n,
                 "cell": "; ".join(
-                    f"{term_title(name)}: {shortened(row[column], 30)}"
+                    f"{term_title(report_data.origin(name))}: {shortened(row[column], 30)}"
                     for name, column in columns.items()
                 ),
             }

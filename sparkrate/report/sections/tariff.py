@@ -10,10 +10,10 @@ from functools import partial
 import numpy as np
 
 from sparkrate.markup import Grid, shortened
-from sparkrate.report.figures import figure
+from sparkrate.report.figures import figure, zone_labels
 from sparkrate.report.rate_tables import RateTable, make_legible, rate_table
 from sparkrate.report.report_data import ReportData
-from sparkrate.report.sections.elements import Element, Folded, Heading, under
+from sparkrate.report.sections.elements import Element, Folded, Heading, picture, under
 from sparkrate.report.shaded import Cell, Shaded, Tiles, in_halves, largest, relativity, two_way
 from sparkrate.spec.premium import COHORT
 from sparkrate.stats.block import Floats
@@ -25,6 +25,10 @@ MOST_LEVELS = 60
 _SAMPLE = 12  # the rows of each extract from a table that has more levels than that
 _MOST_PRODUCTS = 9  # side by side
 _MODELLED = "modelled"
+_MAP = (
+    "The model's relativity for each place, on top of all other factors. Only places with policies "
+    "nearby are coloured, though the tariff also rates the others."
+)
 _CHARGED = re.compile("^(gross_premium|smoothed_rate)")  # the export's names, before any cover
 
 
@@ -84,10 +88,11 @@ def tariff(report_data: ReportData) -> Iterator[Element]:
     maps = [own for own in single if _is_smooth_map(report_data, own)]
     one_way = [own for own in single if not (own.is_flat or _is_smooth_map(report_data, own))]
     yield from under(Heading("Relativities"), list(_one_way_tables(report_data, one_way, columns)))
-    yield from (_map_sentence(report_data, table, columns) for table in maps)
     if flat := [own.title for own in single if own.is_flat]:
         yield f"These have a relativity of 1 throughout, and so no table: {', '.join(flat)}."
     yield from _groups(tables)
+    sentences = [_map_sentence(report_data, table, columns) for table in maps]
+    yield from under(Heading("Maps"), [*sentences, *_maps(report_data)])
     two_ways = [
         grid for own in rates if len(own.factors) > 1 for grid in _grids(report_data, own, columns)
     ]
@@ -160,6 +165,8 @@ def _one_way_tables(
 def _one_way(report_data: ReportData, table: RateTable, columns: _Columns) -> Iterator[Shaded]:
     (factor,), (labels,), shown = table.factors, table.labels, columns.shown(table)
     shares = report_data.shares(factor.name) if factor.values is None else None
+    if factor.name in report_data.surfaces:
+        labels = zone_labels(factor)
 
     def listing(caption: str, places: list[int], names: list[str]) -> Shaded:
         titles = ["level" if shares is not None else "value"]
@@ -200,6 +207,14 @@ def _map_sentence(report_data: ReportData, table: RateTable, columns: _Columns) 
         f"For the {models}, {report_data.origin(table.title)} is a smooth map. Each place has its "
         f"own relativity, between {entries.min():.2f} and {entries.max():.2f}."
     )
+
+
+def _maps(report_data: ReportData) -> Iterator[Element]:
+    for component in report_data.selected:
+        for name in component.rates.factors:
+            if name in report_data.surfaces:
+                own = {"factor": name, "model": component.model}
+                yield from picture(report_data, "map", _MAP, wide=True, **own)
 
 
 def _grids(report_data: ReportData, table: RateTable, columns: _Columns) -> Iterator[Shaded]:

@@ -47,6 +47,10 @@ _ACTUAL = (
     "Where a diamond strays from its dot over a tall bar, the model misses something. Both are at "
     "each row's own year and controls, and amounts are capped."
 )
+_ON_THE_MAP = (
+    "Places are grouped by their relativity on the map, which is shown with the tariff. Diamonds "
+    "that rise more steeply than the dots mean that the map is cautious."
+)
 _BY_LEVEL = "The levels should look alike. Cells with few claims lean below 0 in any model."
 
 
@@ -96,7 +100,12 @@ def _title(term: str, part: str) -> str:
 def _term(
     report_data: ReportData, model: str, part: str, term: str, charts: int
 ) -> Iterator[Element]:
-    yield Heading(_title(term, part), is_minor=True)
+    yield Heading(_title(report_data.in_spec_names(term), part), is_minor=True)
+    if term in report_data.surfaces:  # its relativities are on its map
+        if charts:
+            place = {"factor": term, "model": model}
+            yield from picture(report_data, "actual_expected", _ON_THE_MAP, wide=True, **place)
+        return
     own, factor = {"factor": term, "model": model}, report_data.factors.get(term)
     is_factor = part == "mean" and len(report_data.table("one_way", model=model, factor=term)) > 0
     has_residuals = charts > 2 and is_factor and len(report_data.table("residuals", model=model))
@@ -185,8 +194,9 @@ def _grid(report_data: ReportData, model: str, part: str, name: str, term: Term)
     labels = [report_data.factors[own].levels for own in names]
     cells = np.array([by_level.get(":".join(own), Cell("")) for own in product(*labels)], object)
     shares = [report_data.shares(own) for own in names]
-    caption = shortened(f"{_title(name, part)}: {model}", 160)
-    return two_way(caption, names, labels, shares, cells.reshape(term.shape))
+    caption = shortened(f"{_title(report_data.in_spec_names(name), part)}: {model}", 160)
+    titles = list(map(report_data.origin, names))
+    return two_way(caption, titles, labels, shares, cells.reshape(term.shape))
 
 
 def _term_tests(report_data: ReportData, model: str) -> Iterator[Element]:

@@ -1,0 +1,69 @@
+"""Words and tables for what a search has kept and dropped, from an entry of a run's summary."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from sparkrate.errors import counted
+from sparkrate.markup import Grid
+
+Search = Mapping[str, Any]
+
+GAIN = (
+    "A term's gain is how much better the claims are explained with it than without it, given all "
+    "other terms. It is on the scale of the deviance, less what chance would give."
+)
+_LEVELS = {"bands": "band", "groups": "group"}
+
+
+def subject_of(search: Search) -> str:
+    return f"{search['target'].replace('burning_cost', 'burning cost', 1)}: {search['model']}"
+
+
+def dropped_factors(search: Search) -> list[str]:
+    return [row["factor"] for row in search["factors"] if not row["kept"]]
+
+
+def kept_grid(search: Search, zoned: Sequence[str] = ()) -> Grid:
+    """The factors and then the pairs. `zoned` names the surfaces that are cut into zones."""
+    rows = [
+        (row["factor"], _form(row, row["factor"] in zoned), row["gain"])
+        for row in search["factors"]
+        if row["kept"]
+    ]
+    rows += [
+        (pair_name(row), counted(row["cells"], "cell"), row["gain"]) for row in search["pairs"]
+    ]
+    return Grid("", {"kept": "", "as": "", "gain": "z,.1f"}, rows, most=len(rows))
+
+
+def sentences_of(search: Search) -> list[str]:
+    sentences, dropped = [], dropped_factors(search)
+    if factors := len(search["factors"]):
+        kept = f"It kept {factors - len(dropped)} of {counted(factors, 'automatic factor')}"
+        sentences.append(kept + (f", and dropped {', '.join(dropped)}." if dropped else "."))
+    if screened := search["screened_pairs"]:
+        pairs = len(search["pairs"]) or "none"
+        sentences.append(f"It screened {counted(screened, 'pair')} of factors, and kept {pairs}.")
+    return sentences
+
+
+def validation_sentence(summary: Mapping[str, Any]) -> str:
+    searched = {search["model"] for search in summary["search"]}
+    if any(own["folds"] for own in summary["candidates"] if own["model"] in searched):
+        return (
+            "The validation error comes from rows that had no part in the search: each fold "
+            "repeated the whole search without its own rows, and was then measured on them."
+        )
+    return "There was no cross-validation, so nothing that the search found was tried on new rows."
+
+
+def pair_name(row: Mapping[str, Any]) -> str:
+    return f"{row['first']} by {row['second']}"
+
+
+def _form(row: Mapping[str, Any], is_zoned: bool) -> str:
+    if row["kind"] == "surface":
+        return counted(row["levels"], "zone") if is_zoned else "a map"
+    return counted(row["levels"], _LEVELS[row["kind"]])
