@@ -8,7 +8,7 @@ SHARED_OUT := --numprocesses 2 --dist loadgroup --no-loadscope-reorder
 # Each worker has one core, on which further threads would only wait for each other.
 pytest test-quick test-oldest: export OPENBLAS_NUM_THREADS = 1
 
-.PHONY: demo test lint pytest test-quick test-long test-oldest reference spec-page bench environment
+.PHONY: demo test lint pytest test-quick test-long test-oldest reference notebooks spec-page bench environment
 
 demo: .venv/spark.installed
 	@$(BIN)/sparkrate demo
@@ -43,6 +43,9 @@ reference: .venv/test-quick.installed
 
 spec-page: .venv/test-quick.installed
 	$(BIN)/python docs/reference/spec_page.py
+
+notebooks: .venv/test.installed
+	$(BIN)/python notebooks/execute.py $(NOTEBOOKS)
 
 environment: dist/environment.tar.gz
 

@@ -1,5 +1,5 @@
 # A nightly score, and a monthly monitoring run and refit, on serverless compute.
-# docs/operations.md says how to deploy them. This bundle has not run on a workspace.
+# docs/nightly-operation.md says how to deploy them. This bundle has not run on a workspace.
 bundle:
   name: sparkrate
 

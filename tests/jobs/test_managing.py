@@ -195,7 +195,7 @@ def test_a_folder_has_current_views_and_the_manuals_query(spark, spec, scored):
     rows = len(DRIFTED) - 20
     assert set(map(tuple, counts)) == {("test", latest.run_id, rows), ("other", other.run_id, rows)}
 
-    manual = (ROOT / "docs" / "operations.md").read_text()
+    manual = (ROOT / "docs" / "nightly-operation.md").read_text()
     (query,) = re.findall(r"```sql\n(SELECT \* FROM delta.*?)```", manual, re.S)
     query = query.replace("/data/motor", str(spec.parent / "out")).replace("'motor'", "'test'")
     assert [row.run_id for row in spark.sql(query).collect()] == [latest.run_id] * rows

@@ -1,4 +1,4 @@
-"""The premium as docs/premium.md describes it, in pandas and statsmodels alone.
+"""The premium as docs/reference/pricing-methods.md describes it, in pandas and statsmodels alone.
 
 Policies have `id`, `zone`, `fuel`, `year`, `exposure`, `excess`, `bonus` and `now`. Claims have
 `id`, `peril` and `paid`. `options` is the spec's `premium`, with all trends as sections, and

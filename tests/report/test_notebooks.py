@@ -5,6 +5,7 @@ Their cells run in this process, which spares each a start of Spark.
 
 import ast
 import json
+import re
 import shutil
 
 import pytest
@@ -19,7 +20,6 @@ def execute(spark, tmp_path, monkeypatch):
     def run(name):
         notebook, names = json.loads((ROOT / "notebooks" / f"{name}.ipynb").read_text()), {}
         for cell in [cell for cell in notebook["cells"] if cell["cell_type"] == "code"]:
-            assert not cell["outputs"], "Clear the outputs before committing."
             code = ast.parse("".join(cell["source"]))
             last = code.body.pop() if isinstance(code.body[-1], ast.Expr) else None
             exec(compile(code, name, "exec"), names)
@@ -31,9 +31,26 @@ def execute(spark, tmp_path, monkeypatch):
     return run
 
 
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_the_saved_outputs_are_of_one_clean_run(path):
+    """`make notebooks` saves them."""
+    cells = [cell for cell in json.loads(path.read_text())["cells"] if cell["cell_type"] == "code"]
+    assert [cell["execution_count"] for cell in cells] == list(range(1, len(cells) + 1))
+    outputs = [output for cell in cells for output in cell["outputs"]]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    for output in outputs:
+        assert output["output_type"] != "error"
+        assert output.get("name") != "stderr"
+        output.get("data", {}).pop("image/png", None)
+        text = json.dumps(output)
+        assert "stand-in" not in text, "It ran without the public portfolios."
+        assert not re.search(r"""[\s"'(>]/\w[\w.-]*/""", text), "It shows an absolute path."
+    assert path.stat().st_size < 250_000
+
+
 def test_a_first_tariff(execute):
     names = execute("first_tariff")
-    assert names["run"].tariff.model == "with_region"
+    assert names["run"].tariff.model == "searched"
     assert names["by_class"].frequency.corr(names["by_class"].true_frequency) > 0.99
     assert (names["folder"] / "tariff.xlsx").exists()
 
