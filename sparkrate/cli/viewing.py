@@ -1,6 +1,6 @@
 """The commands that show a stored run."""
 
-from typing import Annotated, Any, cast
+from typing import Annotated, Any, Literal, cast
 
 import typer
 
@@ -26,10 +26,7 @@ def show(
 
     with showing_progress():
         found = sparkrate.open_run(
-            spec,
-            run,
-            kind="score" if table == "scores" else "fit",
-            overrides=overrides_of(settings),
+            spec, run, kind=_kind_with(table), overrides=overrides_of(settings)
         )
     if table is None:
         print_run(stored_run(found))
@@ -40,6 +37,12 @@ def show(
         print_table(table, *first_rows(stored_run(found), table, limit))
 
 
+def _kind_with(table: str | None) -> Literal["fit", "score", "monitor"]:
+    if table and table.startswith("monitoring"):
+        return "monitor"
+    return "score" if table == "scores" else "fit"
+
+
 @commands.command()
 def report(
     spec: SpecPath,
@@ -47,7 +50,7 @@ def report(
     run: RunId = None,
     settings: Settings = None,
 ) -> None:
-    """Write the pricing report of the latest fit, as one HTML file."""
+    """Write the pricing report of the latest fit, or any run's report, as one HTML file."""
     with showing_progress():
         found = sparkrate.open_run(spec, run, overrides=overrides_of(settings))
         path = found.report(to)

@@ -144,7 +144,7 @@ def test_the_command_and_its_threshold(spec, folder, command):
         ("monitor", "complete", "new")
     ]
     assert not rows_of(sparkrate.open_run(spec, kind="monitor")).position.duplicated().any()
-    assert "flagged" in command("show", spec, "monitoring", "--run", "monthly")[1]
+    assert "flagged" in command("show", spec, "monitoring")[1]
 
 
 def test_mistakes(spec):
