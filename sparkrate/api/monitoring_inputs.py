@@ -147,10 +147,13 @@ def _fitted(fit: StoredRun, workspace: Workspace) -> Fitted:
     }
     exposures[RISK_CLASS] = [row["exposure"] for row in fit.summary.get("classes") or ()]
     premium = json.loads(record["spec"]).get("premium") or {}
+    sizes = pairs("models", "model", "free_parameters")
+    counts = [own.model for own in fit.tariff.components if own.target.section == "frequency"]
     return Fitted(
         exposure=record["exposure_used"],
         frequency=record["claims_used"] / record["exposure_used"],
         mean_claim=abs(record["amount_used"] or 0.0) / record["claims_used"] or 1.0,
+        parameters=sum(sizes.get(name) or 0 for name in counts),
         premium=Premium(**{key: premium[key] for key in _OF_TRENDS if premium.get(key)}),
         exposures=exposures | kept.get("exposures", {}),
         years=pairs("cohorts", "cohort", "exposure"),

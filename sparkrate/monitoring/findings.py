@@ -95,6 +95,9 @@ class Findings:
             # The tariff spreads large losses evenly, and does not claim that they fall so.
             excess = np.maximum(expected - sums["expected", CAPPED].sum(axis=1), 0.0)
             lower, upper = np.maximum(lower - excess, 0.0), upper + excess
+        if key == RISK_CLASS:
+            pull = self._pull_to_the_mean(sums)
+            lower, upper = lower * np.minimum(pull, 1), upper * np.maximum(pull, 1)
         lower = np.where(lower > 0, lower, np.minimum(actual, 0.0))  # recoveries may be all it has
         columns = {
             **{"exposure": sums["exposure"], "actual": actual, "expected": expected},
@@ -119,9 +122,7 @@ class Findings:
 
     def _fit_variance(self, measure: str, key: str, sums: LevelSums, variance: Floats) -> Floats:
         """Of each level's expected total: as of its actual one, but for the volume of the fit."""
-        book = self._splits[ALL]
-        scatter, of_book = self._variance(measure, ALL, book)
-        relative = (of_book / scatter.expected**2 * self._volumes(ALL, book)).item()
+        book, relative = self._splits[ALL], self._error_of_the_mean(measure)
         squared = sums["expected", measure].sum(axis=1) ** 2
         own = relative * squared
         if key != PERIOD:  # the fit had no level for a later period, and its whole book counts
@@ -129,6 +130,26 @@ class Findings:
         if self._factor_of(key) == CLAIM_TYPE:  # each type has its own trend and controls
             return own * (1 + self._leverage(measure, book))
         return own + relative * squared * self._leverage(measure, sums if key == PERIOD else book)
+
+    def _error_of_the_mean(self, measure: str) -> float:
+        """The variance of the fit's overall level, over its square."""
+        book = self._splits[ALL]
+        scatter, variance = self._variance(measure, ALL, book)
+        return float((variance / scatter.expected**2 * self._volumes(ALL, book))[0])
+
+    def _pull_to_the_mean(self, classes: LevelSums) -> Floats:
+        """How far each risk class may regress, as a multiple of what is expected of it.
+
+        The highest class collects the rates that the fit overestimated, and the lowest the others.
+        For normal log rates, they regress by the share of their variance that is error. Twice
+        that is allowed, since a tariff's rates come in clumps.
+        """
+        expected = np.maximum(classes["expected", COUNT].sum(axis=1), 1e-12)
+        logs = np.log(expected / classes["exposure"].clip(1e-12))
+        logs -= np.average(logs, weights=expected)
+        error = self._fitted.parameters * self._error_of_the_mean(COUNT)
+        spread = max(np.average(logs**2, weights=expected), 1e-12)
+        return np.exp(-min(2 * error / spread, 1.0) * logs)
 
     def _volumes(self, key: str, sums: LevelSums) -> Floats:
         """Each level's exposure over the one it had in the fit, or else the same for the book."""

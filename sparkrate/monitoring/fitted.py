@@ -27,6 +27,7 @@ class Fitted:
     exposure: float
     frequency: float
     mean_claim: float
+    parameters: float  # of its frequency models
     premium: Premium  # its trends and its rating period
     exposures: Mapping[str, Sequence[float]]  # by factor, and by code
     years: Mapping[float, float]  # their exposures

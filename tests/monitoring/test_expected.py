@@ -211,3 +211,12 @@ def test_searched_tariffs_with_surfaces_and_factors_that_they_leave_out(tmp_path
     relativities = rows_of(run, "monitoring_relativities")
     assert set(relativities.factor) == {"age", "make", "fuel"}
     assert (relativities.query("factor == 'make'").against_relativity == 1).all()
+
+
+def test_risk_classes_that_are_only_the_fits_own_noise_are_not_flagged(tmp_path):
+    spec = spec_in(tmp_path, severity={}, factors={"town": {}}, adequacy=False)
+    spec["frequency"] = {"counts": {"terms": ["town"]}}
+    early, later = (own.assign(town=own.id * 7 % 300) for own in (EARLY, LATER))
+    classes = monitored(spec, early, later)[1].loc["claim_count", "(risk class)"]
+    assert classes.z_score.abs().max() > 4
+    assert not classes.flagged.any()
