@@ -2,6 +2,7 @@
 
 import re
 
+import numpy as np
 import pandas as pd
 import pytest
 from deltalake import DeltaTable
@@ -36,14 +37,18 @@ PRICED = {
     },
 }
 SEARCHED = {
-    "factors": {"driver_age": {"bands": "auto"}, "region": {}},
+    "factors": {
+        "driver_age": {"bands": "auto"},
+        "region": {},
+        "area": {"latitude": "north", "longitude": "east"},
+    },
     "frequency": {
-        "searched": {"terms": ["driver_age", "region"], "interactions": "auto"},
+        "searched": {"terms": ["driver_age", "region", "area"], "interactions": "auto"},
         "trees": {"terms": ["driver_age", "region"], "learner": "boosted_trees"},
     },
     "severity": {"sizes": {"terms": []}},
     "cross_validation": {"folds": 2},
-    "prediction": {"neighbours": 20},
+    "prediction": {"neighbours": 30},
 }
 
 
@@ -54,6 +59,10 @@ def written(tmp_path_factory):
     folder = tmp_path_factory.mktemp("tables")
     sparkrate.simulate(2000, folder, years=2)
     policies = pd.read_parquet(folder / "policies").assign(excess=100, current=300)
+    # Claims are more common in the north, so that the search keeps the surface.
+    random = np.random.default_rng(0)
+    policies["north"] = 50 + random.random(len(policies)) + (policies.claim_count > 0) / 3
+    policies["east"] = 4 + random.random(len(policies))
     policies.to_parquet(folder / "policies.parquet")
     common = {
         "policies": POLICIES | {"source": str(folder / "policies.parquet")},
@@ -67,7 +76,7 @@ def written(tmp_path_factory):
         sparkrate.score(spec, publish_as="nightly")
     sparkrate.monitor(spec, against="earlier")
 
-    own = {"run_id", *policies.columns} - {
+    own = {"run_id", "area", *policies.columns} - {
         "exposure",
         "claim_count",
         "claim_amount",
