@@ -40,7 +40,7 @@ def show(
 def _kind_with(table: str | None) -> Literal["fit", "score", "monitor"]:
     if table and table.startswith("monitoring"):
         return "monitor"
-    return "score" if table == "scores" else "fit"
+    return "score" if table in ("scores", "drift") else "fit"
 
 
 @commands.command()
