@@ -171,8 +171,12 @@ class Canvas:
         self.height = float(np.clip(room * shape, self.height, _MAP_HEIGHT))
         axes.set_aspect(1 / shrink, anchor="W")
         axes.grid(False)
-        axes.xaxis.set_major_locator(MaxNLocator(int(np.clip(6 / shape, 1, 6))))
-        axes.yaxis.set_major_locator(MaxNLocator(int(np.clip(8 * shape, 1, 6))))
+        axes.xaxis.set_major_locator(
+            MaxNLocator(int(np.clip(6 / shape, 1, 6)), steps=[1, 2, 5, 10])
+        )
+        axes.yaxis.set_major_locator(
+            MaxNLocator(int(np.clip(8 * shape, 1, 6)), steps=[1, 2, 5, 10])
+        )
         shown = key[:: -(-len(key) // int(self.height / 0.19 - 1))]
         handles = [Patch(color=colour, label=label) for label, colour in shown]
         place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 from sparkrate.errors import counted
@@ -25,13 +25,9 @@ def dropped_factors(search: Search) -> list[str]:
     return [row["factor"] for row in search["factors"] if not row["kept"]]
 
 
-def kept_grid(search: Search, zoned: Sequence[str] = ()) -> Grid:
-    """The factors and then the pairs. `zoned` names the surfaces that are cut into zones."""
-    rows = [
-        (row["factor"], _form(row, row["factor"] in zoned), row["gain"])
-        for row in search["factors"]
-        if row["kept"]
-    ]
+def kept_grid(search: Search) -> Grid:
+    """The factors and then the pairs."""
+    rows = [(row["factor"], _form(row), row["gain"]) for row in search["factors"] if row["kept"]]
     rows += [
         (pair_name(row), counted(row["cells"], "cell"), row["gain"]) for row in search["pairs"]
     ]
@@ -63,7 +59,7 @@ def pair_name(row: Mapping[str, Any]) -> str:
     return f"{row['first']} by {row['second']}"
 
 
-def _form(row: Mapping[str, Any], is_zoned: bool) -> str:
+def _form(row: Mapping[str, Any]) -> str:
     if row["kind"] == "surface":
-        return counted(row["levels"], "zone") if is_zoned else "a map"
+        return counted(row["levels"], "zone") if row.get("zoned") else "a map"
     return counted(row["levels"], _LEVELS[row["kind"]])

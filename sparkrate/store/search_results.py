@@ -58,6 +58,9 @@ def search_summary(comparison: ModelComparison, tables: Mapping[str, Any]) -> li
             [row for row in tables[name].to_pylist() if row.pop("model") == model.name]
             for name in ("searched_factors", "interactions")
         )
+        maps = comparison.searches.found[model.name][1].maps
+        for row in (row for row in factors if row["factor"] in maps):
+            row["zoned"] = maps[row["factor"]].is_zoned
         summary.append(
             {
                 "model": model.name,

@@ -72,6 +72,7 @@ def surface_map(
     far = [near, distances.max() + near]
     axes.contourf(across, up, distances.reshape(shape), far, colors="white")
     axes.contour(across, up, distances.reshape(shape), [near], colors="#aab2bd", linewidths=0.5)
+    axes.set(xlim=across[[1, -2]], ylim=up[[1, -2]])  # or the colours show along the edge
     canvas.describe(f"Relativities by {factor}: {component.model}", "longitude", "latitude")
     canvas.as_map(shrink, list(zip(labels, colours, strict=True))[::-1])
 
@@ -85,7 +86,7 @@ def _places(rows: pd.DataFrame, shrink: float, square: float) -> tuple[KDTree, f
     if len(rows) < 4:
         return places, 4 * square
     gaps = places.query(places.data, 4)[0][:, -1]
-    return places, float(np.clip(0.75 * np.quantile(gaps, 0.9), square, 8 * square))
+    return places, float(np.clip(0.85 * np.quantile(gaps, 0.9), square, 8 * square))
 
 
 def _round_edges(values: Floats) -> tuple[Floats, int]:

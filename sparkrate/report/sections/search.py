@@ -6,7 +6,6 @@ from collections.abc import Iterator
 
 from sparkrate.markup import Grid
 from sparkrate.report import search
-from sparkrate.report.grids import picked
 from sparkrate.report.report_data import ReportData
 from sparkrate.report.sections.elements import Element, Folded, Heading, picture, records, under
 
@@ -26,15 +25,10 @@ def found(report_data: ReportData) -> Iterator[Element]:
         + search.validation_sentence(report_data.summary)
     )
     yield search.GAIN
-    zoned = [
-        report_data.origin(name)
-        for name in report_data.surfaces
-        if report_data.factors[name].values is None
-    ]
     for own in searches:
         yield _heading(own)
         yield " ".join(search.sentences_of(own))
-        if (grid := search.kept_grid(own, zoned)).rows:
+        if (grid := search.kept_grid(own)).rows:
             yield grid
 
 
@@ -52,13 +46,12 @@ def _heading(own: search.Search) -> Heading:
 
 
 def _dropped(report_data: ReportData, own: search.Search, charts: int) -> Iterator[Element]:
-    if not (rows := [row for row in own["factors"] if not row["kept"]]):
+    if not (dropped := search.dropped_factors(own)):
         return
-    columns = {"factor": "", "gain": "z,.1f"}
-    yield picked("Factors that were dropped", rows, columns, most=len(rows))
+    yield f"Beside the other terms, these gained too little to be kept: {', '.join(dropped)}."
     model, one_way = own["model"], report_data.table("one_way", model=own["model"])
     known = set(one_way.get("factor", ()))
-    names = [name for name in search.dropped_factors(own) if name in known]
+    names = [name for name in dropped if name in known]
     for name in names[:charts]:
         yield from picture(report_data, "actual_expected", _DROPPED, factor=name, model=model)
     if len(names) > charts:

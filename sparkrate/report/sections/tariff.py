@@ -198,14 +198,17 @@ def _is_smooth_map(report_data: ReportData, table: RateTable) -> bool:
 
 def _map_sentence(report_data: ReportData, table: RateTable, columns: _Columns) -> str:
     """Its table would only list relativities against themselves."""
-    shown = columns.shown(table)
-    entries = next(iter(shown.values()))
+    entries, origin = next(iter(columns.shown(table).values())), report_data.origin(table.title)
+    users = [own.model for own in report_data.selected if table.title in own.rates.factors]
+    # The table also has the extremes of places where nobody lives.
+    if users and len(squares := report_data.table("maps", model=users[0], factor=origin)):
+        entries = squares["relativity"].to_numpy()
     models = " and ".join(
         columns.title(name) for name in table.entries if name not in columns.charged
     )
     return (
-        f"For the {models}, {report_data.origin(table.title)} is a smooth map. Each place has its "
-        f"own relativity, between {entries.min():.2f} and {entries.max():.2f}."
+        f"For the {models}, {origin} is a smooth map. Each place has its own relativity, which "
+        f"the model puts between {entries.min():.2f} and {entries.max():.2f}."
     )
 
 
