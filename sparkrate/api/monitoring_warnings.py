@@ -80,15 +80,15 @@ def _claims_left_out(inputs: Inputs, tally: Tally, account: Reconciliation) -> I
 def _unseen_levels(tally: Tally, account: Reconciliation, sums: Mapping[str, Any]) -> Iterator[str]:
     tariff = tally.own.tariff
     for name, split in tally.factors.items():
-        made = {name} | {own.name for own in tariff.factors if own.made_of == name}
-        reasons = filter(None, (account.reasons.get(unseen_reason(own)) for own in made))
-        if rejected := sum(own.rows for own in reasons):
+        if rejected := account.reasons.get(unseen_reason(name)):
             yield (
-                f"{counted(rejected, 'row')} with an {unseen_reason(name)}: rejected, with "
+                f"{counted(rejected.rows, 'row')} with an {unseen_reason(name)}: rejected, with "
                 "their claims. To monitor them too, set scoring.unseen_levels to base."
             )
         elif (exposure := sums["splits"][name]["exposure"][-1]) and name not in tariff.held:
             outcome = "an effect of 1" if name in tariff.random_factors else "the base level"
+            if (others := split.factor.others) is not None:
+                outcome = f'the group "{split.factor.levels[others]}"'
             yield (
                 f"{exposure:,.1f} years with an {unseen_reason(name)}: rated at {outcome}, and "
                 f'shown as the level "{split.names[-1]}".'

@@ -10,6 +10,7 @@ import numpy as np
 from sparkrate.errors import InputError, suggest
 from sparkrate.portfolio.derived import needs_of
 from sparkrate.portfolio.levels import Factor
+from sparkrate.portfolio.origins import origin_of
 from sparkrate.portfolio.rows import Rows
 from sparkrate.sources.source import name_key
 from sparkrate.tariff.doubtful_prices import ZERO_PRICE, far_reason
@@ -42,7 +43,7 @@ def _cause(
         amounts, columns = rated.terms.deductibles, tariff.deductible_columns
         return [columns[kind] for kind in columns if not amounts[kind][0] >= 0], "Give 0 or more."
     for factor in tariff.factors:
-        if reason == unseen_reason(factor.name):
+        if reason == unseen_reason(origin_of(factor)):
             return [factor.column], _known_levels(factor, policy)
         if reason == impossible_reason(factor.name):
             return [factor.column], f"Give a finite number{' above 0' if factor.log else ''}."

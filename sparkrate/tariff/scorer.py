@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from sparkrate.errors import InputError, counted, listed
+from sparkrate.portfolio.origins import origin_of
 from sparkrate.portfolio.rows import Reasons, Rows
 from sparkrate.portfolio.scan import Reader
 from sparkrate.sources.arrays import Flags, as_text
@@ -142,9 +143,11 @@ class Scorer:
             scores = tariff.figures(mean_of, terms.deductibles, terms.discount, terms.current)
 
         rules = {} if unreadable is None else {UNREADABLE: unreadable}
+        origins = {own.name: origin_of(own) for own in tariff.all_factors}
         for name, is_unseen in coded.unseen.items():
             if self.unseen_levels != "base" and name not in tariff.takes_unseen:
-                rules[unseen_reason(name)] = is_unseen
+                reason = unseen_reason(origins[name])
+                rules[reason] = rules[reason] | is_unseen if reason in rules else is_unseen
         rules |= {impossible_reason(name): own for name, own in coded.impossible.items()}
         rules |= terms.rules
         if tariff.out_of_range == "reject":
@@ -181,7 +184,7 @@ class Scorer:
         """By column."""
         found, by_reason = {}, rated.reasons.by_name()
         for finder in self.factors.finders:
-            if (own := by_reason.get(unseen_reason(finder.factor.name))) is not None:
+            if (own := by_reason.get(unseen_reason(origin_of(finder.factor)))) is not None:
                 ends = pc.min_max(as_text(rows.stored(finder.column).take(own)).fill_null(""))
                 found[finder.factor.column] = UnseenLevels(len(own), *ends.as_py().values())
         return found

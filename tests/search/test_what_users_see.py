@@ -118,6 +118,7 @@ def test_each_factor_of_the_spec_is_listed_once(run, spec):
         assert {"value", "fuel", "area"} <= listed
         assert not [own for own in listed if own[-1].isdigit()], name
     assert not [text for text in scored.warnings if "Fit again" in text]
+    assert set(rows_of(scored, "rejects").reason) == {"unseen level of value"}
     for owner in (scored, monitored):
         (warning,) = [text for text in owner.warnings if "unseen" in text]
         assert "level of value:" in warning

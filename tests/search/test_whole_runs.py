@@ -74,6 +74,8 @@ def test_both_modes_find_the_same_tariff_and_errors(spark):
     assert [own.levels for own in there.tariff.factors] == [f.levels for f in here.tariff.factors]
     rates = [fit.tariff.score(DATA).frequency.to_numpy() for fit in (here, there)]
     assert rates[1] == pytest.approx(rates[0], rel=1e-5)
+    maps = [fit.tables["maps"]["expected"].to_pylist() for fit in (here, there)]
+    assert maps[1] == pytest.approx(maps[0], rel=1e-5)
     errors = [fit.tables["cv_scores"]["deviance"].to_pylist() for fit in (here, there)]
     assert errors[1] == pytest.approx(errors[0], rel=1e-6)
 

@@ -70,7 +70,7 @@ def surface_map(
     levels = [0.0, *cuts, 2 * max([values.max(), *cuts])]
     axes.contourf(across, up, values.reshape(shape), levels, colors=colours)
     far = [near, distances.max() + near]
-    axes.contourf(across, up, distances.reshape(shape), far, colors="white")
+    axes.contourf(across, up, distances.reshape(shape), far, colors="white").set_clip_on(False)
     axes.contour(across, up, distances.reshape(shape), [near], colors="#aab2bd", linewidths=0.5)
     axes.set(xlim=across[[1, -2]], ylim=up[[1, -2]])  # or the colours show along the edge
     canvas.describe(f"Relativities by {factor}: {component.model}", "longitude", "latitude")

@@ -178,6 +178,8 @@ def _one_way(report_data: ReportData, table: RateTable, columns: _Columns) -> It
         return Shaded(caption, [*titles, *map(columns.title, names)], rows)
 
     title, names = shortened(factor.name, 60), list(shown)
+    if factor.made_of:
+        title = f"{shortened(factor.made_of, 30)} ({title} in the export)"
     for start in range(0, len(names), _MOST_PRODUCTS):
         own = names[start : start + _MOST_PRODUCTS]
         if len(labels) <= MOST_LEVELS or shares is None:
