@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from sparkrate.diagnostics.level_groups import few_groups
 from sparkrate.diagnostics.observed import smallest_form, weights_and_totals
 from sparkrate.models.model import FittedModel
-from sparkrate.portfolio.levels import Factor
+from sparkrate.portfolio.levels import Factor, band_labels
 from sparkrate.portfolio.origins import by_origin
 from sparkrate.portfolio.portfolio import Portfolio
 from sparkrate.stats.block import Block, Floats
@@ -32,7 +33,8 @@ _NORMAL_QUANTILE = 1.959963984540054
 def one_way_rows(model: FittedModel, portfolio: Portfolio) -> Iterator[dict[str, Any]]:
     """A row for each level of every factor in the spec, whether or not the model uses it.
 
-    An automatic factor that no model has as a main effect goes by a few bands or levels.
+    An automatic factor that no model has as a main effect goes by a few bands or levels, and a
+    surface that none has kept goes by bands of each coordinate.
     """
     fitted, factors = model.predictions, _factors_by_key(model, portfolio)
     sizes = {key: len(factor) for key, factor in factors.items()}
@@ -80,8 +82,19 @@ def _factors_by_key(model: FittedModel, portfolio: Portfolio) -> dict[str, Facto
         for name, factor in portfolio.fine.items()
         if name not in axes and (name not in chosen or chosen[name].name not in (name, *terms))
     }
+    for name, location in portfolio.locations.items():
+        if name not in chosen:
+            fine |= {axis: _with_short_labels(portfolio.fine[axis]) for axis in location.axes}
     factors = {own.name: own for origin, own in chosen.items() if origin not in fine}
     return factors | {fine_key(name): factor for name, factor in fine.items()}
+
+
+def _with_short_labels(coordinate: Factor) -> Factor:
+    """Its even cuts, to the decimals that tell them well apart."""
+    cuts = np.array(coordinate.cuts)
+    short = tuple(cuts.round(1 - int(np.floor(np.log10(cuts[1] - cuts[0])))).tolist())
+    levels = (*band_labels(short), *coordinate.levels[len(short) + 1 :])
+    return replace(coordinate, cuts=short, levels=levels)
 
 
 def curve_rows(

@@ -22,7 +22,9 @@ def subject_of(search: Search) -> str:
 
 
 def dropped_factors(search: Search) -> list[str]:
-    return [row["factor"] for row in search["factors"] if not row["kept"]]
+    """Those that are in none of the model's terms."""
+    alone = (row["factor"] for row in search["factors"] if not row["kept"])
+    return [name for name in alone if name not in _only_in_pairs(search)]
 
 
 def kept_grid(search: Search) -> Grid:
@@ -39,6 +41,8 @@ def sentences_of(search: Search) -> list[str]:
     if factors := len(search["factors"]):
         kept = f"It kept {factors - len(dropped)} of {counted(factors, 'automatic factor')}"
         sentences.append(kept + (f", and dropped {', '.join(dropped)}." if dropped else "."))
+    if paired := _only_in_pairs(search):
+        sentences.append(f"Kept in pairs only, with no table of its own: {', '.join(paired)}.")
     if screened := search["screened_pairs"]:
         pairs = len(search["pairs"]) or "none"
         sentences.append(f"It screened {counted(screened, 'pair')} of factors, and kept {pairs}.")
@@ -57,6 +61,12 @@ def validation_sentence(summary: Mapping[str, Any]) -> str:
 
 def pair_name(row: Mapping[str, Any]) -> str:
     return f"{row['first']} by {row['second']}"
+
+
+def _only_in_pairs(search: Search) -> list[str]:
+    paired = {row[key] for row in search["pairs"] for key in ("first", "second")}
+    rows = search["factors"]
+    return [row["factor"] for row in rows if not row["kept"] and row["factor"] in paired]
 
 
 def _form(row: Mapping[str, Any]) -> str:

@@ -9,6 +9,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 import sparkrate
 from benchmarks import planted
 from sparkrate.api.run import stored_run
+from sparkrate.report.search import sentences_of
 from sparkrate.terminal.summary import print_run
 
 DATA = planted.policies(12_000, seed=6)
@@ -99,6 +100,7 @@ def test_the_report_and_the_terminal_say_what_the_search_did(run, tmp_path, caps
 
 def test_each_factor_of_the_spec_is_listed_once(run, spec):
     assert any(factor.made_of for factor in run.tariff.factors)
+    assert run.chart("relativities", "value:fuel").axes[0].get_xlabel() == "value_2:fuel"
     one_way = rows_of(run, "one_way").query("model == 'glm'")
     assert set(one_way.factor) == set(NAMES)
     for name in ("height", "dealer"):  # which were dropped
@@ -122,6 +124,23 @@ def test_each_factor_of_the_spec_is_listed_once(run, spec):
     for owner in (scored, monitored):
         (warning,) = [text for text in owner.warnings if "unseen" in text]
         assert "level of value:" in warning
+
+
+def test_a_dropped_surface_is_shown_by_each_coordinate():
+    flat = planted.policies(3000, seed=0, strength=0)
+    factors = {"area": planted.FACTORS["area"]}
+    model = sparkrate.fit_model(flat, ["area"], exposure="exposure", factors=factors, adequacy=True)
+    claims = model.table("one_way").groupby("factor").actual.sum().to_dict()
+    assert claims == dict.fromkeys(["area latitude", "area longitude"], flat.claim_count.sum())
+
+
+def test_a_factor_that_is_only_in_a_pair_is_not_called_dropped():
+    factors = [{"factor": name, "kept": name == "age"} for name in ("age", "make", "colour")]
+    pairs = [{"first": "age", "second": "make"}]
+    assert sentences_of({"factors": factors, "pairs": pairs, "screened_pairs": 3})[:2] == [
+        "It kept 2 of 3 automatic factors, and dropped colour.",
+        "Kept in pairs only, with no table of its own: make.",
+    ]
 
 
 def test_check_says_that_the_fit_will_find_the_levels(tmp_path, command):

@@ -28,7 +28,8 @@ def relativities(
     part: str = "mean",
 ) -> None:
     model = report_data.model(model, factor)
-    factor = one_of(factor, terms_of(report_data, model, part), "factor", f"Model {model}")
+    terms = terms_of(report_data, model, part)
+    factor = one_of(_own_name(report_data, factor, terms), terms, "factor", f"Model {model}")
     one_way = report_data.table("one_way", model=model, factor=factor)
     one_way = one_way if part == "mean" else one_way.iloc[:0]
     title = f"Relativities by {term_title(factor)}: {model}"
@@ -69,6 +70,7 @@ def actual_expected(
 ) -> None:
     model = report_data.model(model, factor)
     rows = report_data.needed("one_way", model=model)
+    factor = _own_name(report_data, factor, rows["factor"])
     factor = one_of(factor, rows["factor"], "factor", f"Model {model}")
     rows, across, width, line = rows[rows["factor"] == factor], term_title(factor), 0.72, "o"
     if factor in report_data.surfaces:
@@ -188,6 +190,12 @@ def limit_height(canvas: Canvas, fitted: pd.Series) -> None:
     highest = fitted[np.isfinite(fitted)].max()
     if highest > 0:
         canvas.axes.set_ylim(0, min(canvas.axes.get_ylim()[1] * 1.04, 2.2 * highest))
+
+
+def _own_name(report_data: ReportData, name: str | None, known: Iterable[str]) -> str | None:
+    """The model's term for a name from the spec, which a search may have numbered."""
+    by_spec_name = {report_data.in_spec_names(term): term for term in known}
+    return name if name is None or name in by_spec_name.values() else by_spec_name.get(name, name)
 
 
 def _meets_a_number(report_data: ReportData, model: str, name: str) -> bool:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from sparkrate.markup import Grid
+from sparkrate.portfolio.fine_levels import axes_of
 from sparkrate.report import search
 from sparkrate.report.report_data import ReportData
 from sparkrate.report.sections.elements import Element, Folded, Heading, picture, records, under
@@ -51,7 +52,7 @@ def _dropped(report_data: ReportData, own: search.Search, charts: int) -> Iterat
     yield f"Beside the other terms, these gained too little to be kept: {', '.join(dropped)}."
     model, one_way = own["model"], report_data.table("one_way", model=own["model"])
     known = set(one_way.get("factor", ()))
-    names = [name for name in dropped if name in known]
+    names = [name for factor in dropped for name in (factor, *axes_of(factor)) if name in known]
     for name in names[:charts]:
         yield from picture(report_data, "actual_expected", _DROPPED, factor=name, model=model)
     if len(names) > charts:

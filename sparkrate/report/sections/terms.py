@@ -48,8 +48,8 @@ _ACTUAL = (
     "each row's own year and controls, and amounts are capped."
 )
 _ON_THE_MAP = (
-    "Places are grouped by their relativity on the map, which is shown with the tariff. Diamonds "
-    "that rise more steeply than the dots mean that the map is cautious."
+    "Places are grouped by their relativity on the map, which is shown with the tariff. The map "
+    "is smoothed, so on its own rows the diamonds usually rise more steeply than the dots."
 )
 _BY_LEVEL = "The levels should look alike. Cells with few claims lean below 0 in any model."
 
