@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import yaml
 
+import sparkrate
 from sparkrate import InputError
 from sparkrate.api.starter.writing import starter_spec
 from sparkrate.spec.load import load_spec
@@ -317,3 +318,11 @@ def test_claim_types_that_have_only_amounts(book, init):
         "theft": {"amount": "theft_paid"},
     }
     assert_prices(spec, fire + theft, book.years)
+
+
+def test_a_simulations_truth_is_no_factor(tmp_path):
+    spec = sparkrate.simulate(3000, tmp_path)
+    text = starter_spec(str(spec.parent / "policies"), auto=True)
+    assert (
+        yaml.safe_load(text)["factors"].keys() == yaml.safe_load(spec.read_text())["factors"].keys()
+    )

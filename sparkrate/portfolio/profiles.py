@@ -109,7 +109,7 @@ def _profile(
         are_markers = (
             len(others) <= 3
             and not any(re.search(r"\d", text) for text in others)
-            and rows[readable].sum() > 0.8 * rows.sum()
+            and rows[readable].sum() >= 0.8 * rows.sum()
         )
         return (others, None) if are_markers else ([], next(iter(others), None))
 

@@ -55,6 +55,8 @@ def _by_role(profile: ColumnProfile) -> str | None:
         return "looks like folds; to use them, give it as cross_validation.column"
     if says(profile, r"^(index|index level \d|unnamed \d+|row ?(number|names?)?)$"):
         return "the number of the row"
+    if says(profile, r"^(true|hidden) "):
+        return "the truth of a simulation, which no real portfolio has"
     if is_identifier(profile):
         return "an identifier"
     if profile.is_date and (not profile.is_number or says(profile, "date|start|end|birth")):
