@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -41,6 +42,11 @@ class DerivedColumn(SourceColumn):
 
     def wanted(self, *, is_coded: bool) -> Wanted:
         return self.inputs
+
+    @cached_property
+    def surface(self) -> Surface:
+        """For a column whose tree is a `surface`, which is never a part of a larger one."""
+        return Surface.from_json(self.tree.value)
 
 
 def origin_of(column: SourceColumn) -> SourceColumn | None:
@@ -121,7 +127,7 @@ class Evaluator:
             origins = (origin_of(owner.columns[own.value]) for own in node.columns())
             parser = self._parser.of_derived
             return self._converted(given, str(node.type), parser, next(filter(None, origins), None))
-        apply = _on_surface(node) if node.op == "surface" else FUNCTIONS[node.op].apply
+        apply = _on_surface(owner.surface) if node.op == "surface" else FUNCTIONS[node.op].apply
         result = _applied(apply, args, self._rows)
         if not any(arg.unreadable for arg in args):
             return result
@@ -207,10 +213,10 @@ def _with_truths(text: pa.Array, numbers: Any, unreadable: Flags) -> Parsed:
     return Parsed(numbers, unreadable if unreadable.any() else None)
 
 
-def _on_surface(node: Node) -> Callable[..., pa.Array]:
+def _on_surface(surface: Surface) -> Callable[..., pa.Array]:
     def apply(*coordinates: pa.Array) -> pa.Array:
         numbers = (own.to_numpy(zero_copy_only=False) for own in coordinates)
-        return pa.array(Surface.from_json(node.value).relativities(*numbers), from_pandas=True)
+        return pa.array(surface.relativities(*numbers), from_pandas=True)
 
     return apply
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special
+import scipy
 
 from sparkrate.stats.block import add
 
@@ -105,12 +105,16 @@ class Autodiff:
 
     def softplus(self) -> Autodiff:
         """log(1 + exp(x))"""
-        share = special.expit(self.value)
-        return self.through(np.logaddexp(0, self.value), share, share * special.expit(-self.value))
+        share = scipy.special.expit(self.value)
+        return self.through(
+            np.logaddexp(0, self.value), share, share * scipy.special.expit(-self.value)
+        )
 
     def lgamma(self) -> Autodiff:
         x = self.value
-        return self.through(special.gammaln(x), special.digamma(x), special.polygamma(1, x))
+        return self.through(
+            scipy.special.gammaln(x), scipy.special.digamma(x), scipy.special.polygamma(1, x)
+        )
 
 
 def _times(derivatives: dict[Any, Any], factor: Any) -> dict[Any, Any]:

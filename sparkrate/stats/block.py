@@ -8,8 +8,8 @@ from functools import cached_property
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
+import scipy
 from numpy.typing import DTypeLike, NDArray
-from scipy.special import gammaln
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.integer[Any]]
@@ -30,7 +30,7 @@ CLAIM_SUMS: dict[str, Callable[[Floats, Floats], Floats]] = {
     "claims_times_exposure": lambda y, e: y * e,
     "claims_squared_per_exposure": lambda y, e: y * y / e,
     "claims_log_frequency": lambda y, e: y * np.log(y / e),
-    "poisson_constant": lambda y, e: y * np.log(e) - gammaln(y + 1),
+    "poisson_constant": lambda y, e: y * np.log(e) - scipy.special.gammaln(y + 1),
 }
 SUMS = (*ROW_SUMS, *CLAIM_SUMS)
 

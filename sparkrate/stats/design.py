@@ -13,7 +13,7 @@ from itertools import count
 from math import prod
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from sparkrate.stats.block import CHUNK_ROWS, Block, Floats, Integers, joint_code
 from sparkrate.stats.terms import Term
@@ -38,7 +38,8 @@ class Bundle:
 
     terms: list[Term]
     own: Integers  # the parameters of these factors
-    members: Floats | sparse.csr_array  # own parameter by joint level: 1 where the level has it
+    # Own parameter by joint level: 1 where the level has it.
+    members: Floats | scipy.sparse.csr_array
 
     @property
     def levels(self) -> int:
@@ -98,7 +99,7 @@ class Predictor:
             low, high = low + float(table.min()), high + float(table.max())
         return low, high
 
-    def matrix(self, block: Block) -> sparse.csr_array:
+    def matrix(self, block: Block) -> scipy.sparse.csr_array:
         """The design matrix X, of shape (rows, size), for the few rows that need it written out."""
         rows = len(block)
         places = [np.zeros(rows, int)]
@@ -108,7 +109,7 @@ class Predictor:
         entries = np.vstack([np.ones((len(places), rows)), self._columns(block)])
         places += [np.full(rows, column) for column in self._dense]
         index = (np.tile(np.arange(rows), len(places)), np.concatenate(places))
-        return sparse.csr_array((entries.ravel(), index), (rows, self.size))
+        return scipy.sparse.csr_array((entries.ravel(), index), (rows, self.size))
 
     def totals_by(self, block: Block, group: Integers, groups: int, weights: Floats) -> Floats:
         """X' w within each group, of shape (size, groups)."""
@@ -134,7 +135,7 @@ class Predictor:
             columns.append(np.zeros(levels, int))
         own, member = np.unique(np.concatenate(columns), return_inverse=True)
         entries = (np.ones(len(member)), (member, np.tile(np.arange(levels), len(columns))))
-        members = sparse.csr_array(entries)
+        members = scipy.sparse.csr_array(entries)
         # A sparse product holds the GIL for longer than a small dense one takes.
         terms = [self.terms[name] for name in sizes]
         return Bundle(terms, own, members.toarray() if levels <= CROSSED_LEVELS else members)
@@ -229,7 +230,9 @@ class Design:
             starts = np.arange(len(rates) + 1)
             for bundle, joint in self._bundled:
                 shape = (bundle.levels, len(rates))
-                by_level = sparse.csc_array((exposure[rows], joint[rows], starts), shape) @ rates
+                by_level = (
+                    scipy.sparse.csc_array((exposure[rows], joint[rows], starts), shape) @ rates
+                )
                 totals[bundle.own] += bundle.members @ by_level
         return totals
 

@@ -11,7 +11,7 @@ from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import special
+import scipy
 
 from sparkrate.stats.block import Floats
 
@@ -98,11 +98,11 @@ def _half_moments() -> CubicSpline:
     """By power, the logs of the first four moments over z > 0."""
     from scipy.interpolate import CubicSpline
 
-    nodes, weights = special.roots_legendre(200)
+    nodes, weights = scipy.special.roots_legendre(200)
     z = 8 * (nodes + 1)
     weights = 8 * weights * np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
     powers = np.linspace(LOWEST_POWER, HIGHEST_POWER, 441)
-    values = special.boxcox1p(z, powers[:, None])
+    values = scipy.special.boxcox1p(z, powers[:, None])
     return CubicSpline(powers, np.log([values**j @ weights for j in range(1, 5)]), axis=1)
 
 

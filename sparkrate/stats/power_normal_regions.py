@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from scipy import special
+import scipy
 
 from sparkrate.stats.block import Floats
 from sparkrate.stats.power_normal import PowerNormal, moments
@@ -139,7 +139,7 @@ class Forecasts:
 
     def intervals(self, level: float) -> Floats:
         """The lower and upper cost of each cell."""
-        z = special.ndtri((1 + level) / 2) * np.array([-1, 1])
+        z = scipy.special.ndtri((1 + level) / 2) * np.array([-1, 1])
         spread = self.deviations[:, 2:] * self.shapes[:, 2:].from_normal(z)
         return np.maximum(self.means[:, 2:] + spread, 0)
 
@@ -175,7 +175,10 @@ def _nodes(limits: Floats, centre: float, deviation: float, count: int) -> tuple
     return centre + scale * np.sinh(steps), weights * np.cosh(steps)
 
 
-_legendre = cache(special.roots_legendre)
+@cache
+def _legendre(count: int) -> tuple[Floats, Floats]:
+    nodes, weights = scipy.special.roots_legendre(count)
+    return nodes, weights
 
 
 def _cut_at_zero(polygon: Floats, column: int) -> Floats:

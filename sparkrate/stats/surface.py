@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import sparse
 
 from sparkrate.stats.block import Floats, Integers
 from sparkrate.stats.terms import SPLINE_ORDER, cubic_weights
@@ -45,18 +45,21 @@ class Surface:
     def having(self, coefficients: Floats) -> Surface:
         return replace(self, coefficients=coefficients.reshape(self.coefficients.shape))
 
-    def relativities(self, latitude: Floats, longitude: Floats) -> Floats:
-        """NaN for a point that is missing or out of reach."""
-        is_known, logs = is_within(self.reach, latitude, longitude), np.zeros(len(latitude))
+    def relativities(self, latitude: Any, longitude: Any) -> Floats:
+        """Of arrays, or of two NumPy floats. NaN for a point that is missing or out of reach."""
+        is_known, logs = is_within(self.reach, latitude, longitude), 0.0
+        coefficients = self.coefficients.ravel()
         for places, weights in self._entries(latitude, longitude):
-            logs += weights * self.coefficients.take(places)
+            logs += weights * coefficients[places]
         return np.where(is_known, np.exp(logs), np.nan)
 
-    def design(self, latitude: Floats, longitude: Floats) -> sparse.csr_array:
+    def design(self, latitude: Floats, longitude: Floats) -> scipy.sparse.csr_array:
         """The B-splines' values, of shape (points, coefficients)."""
         places, weights = map(np.concatenate, zip(*self._entries(latitude, longitude), strict=True))
         rows = np.tile(np.arange(len(latitude)), SPLINE_ORDER**2)
-        return sparse.csr_array((weights, (rows, places)), (len(latitude), self.coefficients.size))
+        return scipy.sparse.csr_array(
+            (weights, (rows, places)), (len(latitude), self.coefficients.size)
+        )
 
     def rough_basis(self) -> Floats:
         """B such that neighbours in B u differ by about 1, for independent standard normal u.
@@ -92,6 +95,6 @@ class Surface:
 
     def _along(self, axis: int, values: Floats) -> tuple[Integers, list[Floats]]:
         (low, high), pieces = self.span[axis], self.pieces[axis]
-        x = (np.clip(np.nan_to_num(values), low, high) - low) / (high - low) * pieces
+        x = (np.fmin(np.fmax(values, low), high) - low) / (high - low) * pieces  # never NaN
         first = np.minimum(x.astype(np.intp), pieces - 1)
         return first, cubic_weights(x - first)

@@ -2,44 +2,67 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from bisect import bisect_right
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from sparkrate.stats.block import Block, Floats, number_key
 from sparkrate.stats.linear_model import LinearModel
 from sparkrate.stats.links import Link
 from sparkrate.stats.terms import Curve, Term
 from sparkrate.tariff.coding import CodedRows, FactorColumns
-from sparkrate.tariff.one_row import OneRow
+from sparkrate.tariff.one_row import PLAIN_TYPES, OneRow
 
 _MOST_REMEMBERED = 2000
+_PLAIN = frozenset(PLAIN_TYPES)
 
 
-class OneRowCoder:
-    """Codes factor by factor, and remembers each result, since policies share most values.
+class _RememberedFactor:
+    """Remembers each result, since policies share most values, and nearly all bands.
 
     Threads may share it: an entry is never changed, and one that is lost is worked out again.
     """
 
+    def __init__(self, alone: FactorColumns) -> None:
+        (finder,) = alone.finders
+        self._alone, self._column, self._positions = alone, finder.column, alone.wanted.positions
+        self._cuts = finder.factor.cuts if finder.factor.values is None else None
+        self._by_values: dict[tuple[Any, ...], CodedRows] = {}
+        self._by_band: dict[int, CodedRows] = {}
+
+    def code(self, row: OneRow) -> CodedRows:
+        key = tuple([row.values[position] for position in self._positions])
+        if not _PLAIN.issuperset(map(type, key)):
+            return self._alone.code(row)
+        if (coded := self._by_values.get(key)) is None:
+            coded = self._of_new_values(row)
+            if row.unreadable is None:
+                if len(self._by_values) >= _MOST_REMEMBERED:
+                    self._by_values.clear()
+                self._by_values[key] = coded
+        return coded
+
+    def _of_new_values(self, row: OneRow) -> CodedRows:
+        if self._cuts is None or (number := row.plain_number(self._column)) is None:
+            return self._alone.code(row)
+        if (band := bisect_right(self._cuts, number)) not in self._by_band:
+            self._by_band[band] = self._alone.code(row)
+        return self._by_band[band]
+
+
+class OneRowCoder:
+    """Codes factor by factor."""
+
     def __init__(self, factors: FactorColumns) -> None:
-        alone = [replace(factors, finders=[finder]) for finder in factors.finders]
-        self._factors = [(own, own.wanted.positions, dict[Any, CodedRows]()) for own in alone]
+        alone = (replace(factors, finders=[finder]) for finder in factors.finders)
+        self._factors = list(map(_RememberedFactor, alone))
 
     def code(self, row: OneRow) -> OneCodedRow:
         coded = OneCodedRow(Block({}, {"exposure": np.ones(1)}), {}, {}, {})
-        for factor, positions, known in self._factors:
-            key = tuple(row.values[position] for position in positions)
-            is_plain = not any(isinstance(value, pa.Array) for value in key)
-            if (own := known.get(key) if is_plain else None) is None:
-                own = factor.code(row)
-                if is_plain and row.unreadable is None:
-                    if len(known) >= _MOST_REMEMBERED:
-                        known.clear()
-                    known[key] = own
+        for factor in self._factors:
+            own = factor.code(row)
             coded.block.codes.update(own.block.codes)
             coded.block.values.update(own.block.values)
             coded.unseen.update(own.unseen)
@@ -68,13 +91,15 @@ class OneCodedRow(CodedRows):
 
     def effect(self, term: Term, coefficients: Floats) -> float:
         """What the term adds to the linear predictor."""
-        table = coefficients.reshape(term.shape)[self._codes(term.levels)]
+        place = 0
+        for name, size in term.levels.items():
+            place = place * size + self.block.codes[name].item()
+        if not term.curves:
+            return coefficients.item(place)
+        table = coefficients.reshape(-1, *[curve.size for curve in term.curves])[place]
         for curve in reversed(term.curves):
             if curve not in self._columns:
                 numbers = self.block.values[number_key(curve.factor)]
                 self._columns[curve] = curve.columns(numbers)[:, 0]
             table = table @ self._columns[curve]
         return float(table)
-
-    def _codes(self, factors: Iterable[str]) -> tuple[int, ...]:
-        return tuple(self.block.codes[name].item() for name in factors)

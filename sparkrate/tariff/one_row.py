@@ -104,10 +104,19 @@ class OneRow(Rows):
         origin = (_ORIGIN.stretches, _ORIGIN.stretch, _ORIGIN.line, _ORIGIN.place)
         super().__init__(Batch(_Arrays(values), *origin), parser)
         self.values = values
+        self._derived_numbers: dict[str, float | None] = {}  # by their columns' digests
 
     def numbers(self, column: SourceColumn) -> Floats:
-        number = self._plain(column, "number")
+        number = self.plain_number(column)
         return super().numbers(column) if number is None else np.array([number])
+
+    def plain_number(self, column: SourceColumn) -> float | None:
+        """None if it takes the full rules."""
+        if not isinstance(column, DerivedColumn):
+            return self._plain(column, "number")
+        if column.digest not in self._derived_numbers:
+            self._derived_numbers[column.digest] = self._plain(column, "number")
+        return self._derived_numbers[column.digest]
 
     def levels(self, column: SourceColumn) -> tuple[list[str], Integers]:
         if isinstance(column, DerivedColumn) or isinstance(self.values[column.position], pa.Array):
@@ -126,18 +135,21 @@ class OneRow(Rows):
         return self._worked_out(column.tree, column) if column.tree.type == wanted else None
 
     def _worked_out(self, node: Node, owner: DerivedColumn) -> float | None:
-        """None unless it is all arithmetic on numbers and dates that are there."""
+        """None unless it is all arithmetic or a surface, on numbers and dates that are there."""
         if node.op == "literal":
             return node.value if node.type in ("number", "date") else None
         if node.op == "column":
             return self._plain(owner.columns[node.value], node.type)
         apply = FUNCTIONS[node.op].apply if node.op in FUNCTIONS else None
-        if not isinstance(apply, InNumpy):
+        if not isinstance(apply, InNumpy) and node.op != "surface":
             return None
         if None in (args := [self._worked_out(arg, owner) for arg in node.args]):
             return None
         with np.errstate(all="ignore"):
-            result: float = apply.function(*(np.array([arg]) for arg in args)).item() + 0.0
+            if isinstance(apply, InNumpy):
+                result: float = apply.function(*(np.array([arg]) for arg in args)).item() + 0.0
+            else:
+                result = owner.surface.relativities(*map(np.float64, args)).item()
         return result if isfinite(result) else None
 
 

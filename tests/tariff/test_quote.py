@@ -71,6 +71,14 @@ def test_values_are_taken_as_score_takes_them(tariff, field):
             assert tariff.quote(policy) == pytest.approx(dict(scored[5:-1]), rel=1e-12), value
 
 
+def test_each_side_of_a_cut_is_remembered_apart(tariff):
+    born = ["1995-06-03", "1995-06-01", "1995-06-02", "1965-06-02", "1965-06-01", "1994-01-01"]
+    policies = [POLICY | {"born": day} for day in born]
+    expected = tariff.score(pd.DataFrame(policies)).frequency
+    assert expected.nunique() == 3
+    assert [tariff.quote(x)["frequency"] for x in policies] == pytest.approx(list(expected))
+
+
 def test_a_groups_members_come_before_the_names_of_groups(tariff):
     levels = [tariff.quote(POLICY | {"zone": x}, explain=True)["levels"]["zone"] for x in "ab"]
     assert levels == ["rest", "a"]
@@ -169,12 +177,13 @@ def test_threads_share_a_tariff_that_can_still_be_pickled(tariff):
         assert [quote["premium"] for quote in threads.map(shared.quote, policies)] == expected
 
 
-def test_a_quote_does_not_import_spark(tariff):
+def test_a_quote_imports_neither_spark_nor_the_slow_parts_of_scipy(tariff):
     program = (
         "import sys, sparkrate; tariff = sparkrate.Tariff.from_json(sys.stdin.read()); "
-        f"print(tariff.quote({POLICY!r})['premium'], 'pyspark' in sys.modules)"
+        f"print(tariff.quote({POLICY!r})['premium'], "
+        "*{'pyspark', 'scipy.special', 'scipy.sparse'} & set(sys.modules))"
     )
     printed = subprocess.check_output(
         [sys.executable, "-c", program], input=tariff.to_json(), text=True
     )
-    assert printed.split() == [str(tariff.quote(POLICY)["premium"]), "False"]
+    assert printed.split() == [str(tariff.quote(POLICY)["premium"])]

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import gammaincinv
+import scipy
 
 from sparkrate.stats.block import Floats
 from sparkrate.stats.effects.posterior import TAILS, Posterior
@@ -43,7 +43,9 @@ class GammaMixture:
         return self.alpha * (self.expected - self.claims) / (self.alpha + self.expected) ** 2
 
     def posterior(self) -> Posterior:
-        ends = gammaincinv(self.alpha + self.claims, TAILS) / (self.alpha + self.expected)
+        ends = scipy.special.gammaincinv(self.alpha + self.claims, TAILS) / (
+            self.alpha + self.expected
+        )
         return Posterior(self.effect, ends[0], ends[1], self.credibility)
 
     def in_log_alpha(self) -> tuple[float, float, float]:

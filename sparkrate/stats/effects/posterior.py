@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+import scipy
 
 from sparkrate.stats.block import Floats
 from sparkrate.stats.effects.quadrature import Prior
@@ -28,17 +28,19 @@ class Posterior(NamedTuple):
         """The interval is that of a distribution of the prior's kind with these log moments."""
         log_variance = np.maximum(log_variance, 1e-300)
         if prior.kind == "normal":
-            ends = np.exp(log_mean + special.ndtri(TAILS) * np.sqrt(log_variance))
+            ends = np.exp(log_mean + scipy.special.ndtri(TAILS) * np.sqrt(log_variance))
         else:
             shape = 0.5 + 1 / log_variance
             for _ in range(6):  # Newton's method for the inverse of the trigamma function
-                own = special.polygamma(1, shape)
+                own = scipy.special.polygamma(1, shape)
                 shape += (
                     own
                     * (1 - own / log_variance)
-                    / np.minimum(special.polygamma(2, shape), -1e-300)
+                    / np.minimum(scipy.special.polygamma(2, shape), -1e-300)
                 )
-            ends = special.gammaincinv(shape, TAILS) * np.exp(log_mean - special.digamma(shape))
+            ends = scipy.special.gammaincinv(shape, TAILS) * np.exp(
+                log_mean - scipy.special.digamma(shape)
+            )
         return Posterior(
             effect, ends[0], ends[1], np.clip(1 - log_variance / prior.log_variance, 0, 1)
         )

@@ -8,7 +8,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy import special
+import scipy
 
 from sparkrate.stats.block import Floats
 
@@ -30,7 +30,11 @@ class Prior:
 
     @property
     def log_variance(self) -> float:
-        return 1 / self.alpha if self.kind == "normal" else float(special.polygamma(1, self.alpha))
+        return (
+            1 / self.alpha
+            if self.kind == "normal"
+            else float(scipy.special.polygamma(1, self.alpha))
+        )
 
     def log_density(self, b: Floats) -> Floats:
         alpha = self.alpha
@@ -38,7 +42,7 @@ class Prior:
         if self.kind == "normal":
             return constant - alpha * (b + 0.5 / alpha) ** 2 / 2
         if alpha < _LARGE_ALPHA:
-            constant = alpha * np.log(alpha) - alpha - special.gammaln(alpha)
+            constant = alpha * np.log(alpha) - alpha - scipy.special.gammaln(alpha)
         else:
             constant += (1 / (30 * alpha**2) - 1) / (12 * alpha)
         return constant - alpha * _excess(b)
@@ -57,8 +61,8 @@ class Prior:
             varying = centred * (1 - alpha * centred) / 2
             return varying + 0.5, varying - 0.25 / alpha
         if alpha < _LARGE_ALPHA:
-            slope = alpha * (np.log(alpha) - special.digamma(alpha))
-            curvature = slope + alpha - alpha**2 * special.polygamma(1, alpha)
+            slope = alpha * (np.log(alpha) - scipy.special.digamma(alpha))
+            curvature = slope + alpha - alpha**2 * scipy.special.polygamma(1, alpha)
         else:
             slope, curvature = 0.5 + 1 / (12 * alpha), -1 / (12 * alpha)
         varying = -alpha * _excess(b)
@@ -114,5 +118,5 @@ def average(chances: Floats, values: Floats) -> Floats:
 
 @cache
 def _hermite() -> tuple[Floats, Floats]:
-    points, weights = special.roots_hermitenorm(NODES)
+    points, weights = scipy.special.roots_hermitenorm(NODES)
     return points[:, None], (np.log(weights) + points**2 / 2)[:, None]

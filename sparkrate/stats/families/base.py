@@ -9,7 +9,7 @@ from types import SimpleNamespace
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
-from scipy import special
+import scipy
 
 from sparkrate.stats.autodiff import Autodiff
 from sparkrate.stats.block import Floats
@@ -17,6 +17,12 @@ from sparkrate.stats.links import Link
 
 # The ways of fitting a family. Each has an estimator in the package `models`.
 Method = Literal["count_likelihood", "likelihood", "deviance", "check_loss"]
+
+
+def _lgamma(x: Any) -> Any:
+    """SciPy loads a part when it is first named. That takes long, and most quotes need none."""
+    return scipy.special.gammaln(x)
+
 
 # The functions that a `mean` or a premium may use. Scoring passes Spark's under the same names.
 NUMPY = SimpleNamespace(
@@ -29,7 +35,7 @@ NUMPY = SimpleNamespace(
     log1p=np.log1p,
     expm1=np.expm1,
     where=np.where,
-    lgamma=special.gammaln,
+    lgamma=_lgamma,
 )
 
 
@@ -204,7 +210,9 @@ class Counts(Family):
     def chance(self, parts: list[Floats], claims: int, exposure: Floats) -> Floats:
         """Each row's probability of exactly this number of claims. The rows must have exposure."""
         loss = self.row_terms(parts, np.full(len(exposure), claims), exposure, curvature=False).loss
-        return np.exp(claims * np.log(parts[0] * exposure) - special.gammaln(claims + 1) - loss)
+        return np.exp(
+            claims * np.log(parts[0] * exposure) - scipy.special.gammaln(claims + 1) - loss
+        )
 
 
 class Amounts(Family):

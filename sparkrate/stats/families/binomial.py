@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy.special import gammaln
+import scipy
 
 from sparkrate.stats.block import Floats
 from sparkrate.stats.families.base import NUMPY, Counts, RowTerms
@@ -37,8 +37,12 @@ class Binomial(Counts):
         rows = np.flatnonzero(y > 0)
         claims, n = y[rows].astype(float), n[rows]
         counted = np.minimum(claims, n)
-        ways = gammaln(n + 1) - gammaln(counted + 1) - gammaln(n - counted + 1)
-        shared = claims * np.log(n) - gammaln(claims + 1)
+        ways = (
+            scipy.special.gammaln(n + 1)
+            - scipy.special.gammaln(counted + 1)
+            - scipy.special.gammaln(n - counted + 1)
+        )
+        shared = claims * np.log(n) - scipy.special.gammaln(claims + 1)
         loss[rows] += shared - ways + (claims - counted) * np.log(odds[rows])
         slope[rows] += claims - counted
         return RowTerms(loss, [slope], second)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
 
 import numpy as np
-from scipy import special
+import scipy
 
 from sparkrate.stats.block import Floats
 from sparkrate.stats.families.base import NUMPY, Amounts, RowTerms
@@ -117,18 +117,18 @@ class Gamma(DispersionFamily):
 
     def _at_own_mean(self, y: Floats, precision: Floats) -> tuple[Floats, Any, Any]:
         shape, rows = np.unique(precision, return_inverse=True)  # gamma functions are slow
-        value = special.gammaln(shape) + shape * (1 - np.log(shape))
-        first = shape * (np.log(shape) - special.digamma(shape))
-        second = shape * (shape * special.polygamma(1, shape) - 1) - first
+        value = scipy.special.gammaln(shape) + shape * (1 - np.log(shape))
+        first = shape * (np.log(shape) - scipy.special.digamma(shape))
+        second = shape * (shape * scipy.special.polygamma(1, shape) - 1) - first
         return value[rows] + np.log(y), first[rows], second[rows]
 
     def cdf(self, parts: list[Floats], y: Floats, weight: Floats) -> Floats:
         shape = weight / parts[1]
-        return special.gammainc(shape, shape * y / parts[0])
+        return scipy.special.gammainc(shape, shape * y / parts[0])
 
     def quantile(self, parts: list[Floats], tau: float, weight: Floats) -> Floats:
         shape, rows = np.unique(weight / parts[1], return_inverse=True)
-        return parts[0] * (special.gammaincinv(shape, tau) / shape)[rows]
+        return parts[0] * (scipy.special.gammaincinv(shape, tau) / shape)[rows]
 
 
 @dataclass(frozen=True)
@@ -142,10 +142,10 @@ class Gaussian(DispersionFamily):
         return np.log(2 * np.pi / precision) / 2, 0.5, 0.0
 
     def cdf(self, parts: list[Floats], y: Floats, weight: Floats) -> Floats:
-        return special.ndtr((y - parts[0]) * np.sqrt(weight / parts[1]))
+        return scipy.special.ndtr((y - parts[0]) * np.sqrt(weight / parts[1]))
 
     def quantile(self, parts: list[Floats], tau: float, weight: Floats) -> Floats:
-        return parts[0] + special.ndtri(tau) * np.sqrt(parts[1] / weight)
+        return parts[0] + scipy.special.ndtri(tau) * np.sqrt(parts[1] / weight)
 
 
 @dataclass(frozen=True)
@@ -161,5 +161,5 @@ class InverseGaussian(DispersionFamily):
     def cdf(self, parts: list[Floats], y: Floats, weight: Floats) -> Floats:
         shape, ratio = weight / parts[1], y / parts[0]
         root = np.sqrt(shape / y)
-        mirrored = 2 * shape / parts[0] + special.log_ndtr(-root * (ratio + 1))
-        return special.ndtr(root * (ratio - 1)) + np.exp(mirrored)
+        mirrored = 2 * shape / parts[0] + scipy.special.log_ndtr(-root * (ratio + 1))
+        return scipy.special.ndtr(root * (ratio - 1)) + np.exp(mirrored)

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy import special
+import scipy
 
 from sparkrate.stats.autodiff import Autodiff
 from sparkrate.stats.block import Floats
@@ -59,11 +59,11 @@ class Gb2(Amounts):
 
     def cdf(self, parts: list[Floats], y: Floats, weight: Floats) -> Floats:
         scale, a, q, p = _with_p(parts)
-        return special.betainc(p, q, special.expit(a * np.log(y / scale)))
+        return scipy.special.betainc(p, q, scipy.special.expit(a * np.log(y / scale)))
 
     def quantile(self, parts: list[Floats], tau: float, weight: Floats) -> Floats:
         scale, a, q, p = _with_p(parts)
-        odds = special.betaincinv(p, q, tau) / special.betaincinv(q, p, 1 - tau)
+        odds = scipy.special.betaincinv(p, q, tau) / scipy.special.betaincinv(q, p, 1 - tau)
         return scale * odds ** (1 / a) * np.ones(len(weight))
 
     @staticmethod

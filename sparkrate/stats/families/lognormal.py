@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy import special
+import scipy
 
 from sparkrate.stats.autodiff import Autodiff
 from sparkrate.stats.block import Floats
@@ -43,11 +43,11 @@ class Lognormal(Amounts):
 
     def cdf(self, parts: list[Floats], y: Floats, weight: Floats) -> Floats:
         centre, variance = _log_moments(parts, weight)
-        return special.ndtr((np.log(y) - centre.value) / np.sqrt(variance.value))
+        return scipy.special.ndtr((np.log(y) - centre.value) / np.sqrt(variance.value))
 
     def quantile(self, parts: list[Floats], tau: float, weight: Floats) -> Floats:
         centre, variance = _log_moments(parts, weight)
-        return np.exp(centre.value + special.ndtri(tau) * np.sqrt(variance.value))
+        return np.exp(centre.value + scipy.special.ndtri(tau) * np.sqrt(variance.value))
 
 
 def _log_moments(parts: list[Floats], claims: Floats) -> tuple[Autodiff, Autodiff]:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy.special import gammaln
+import scipy
 
 from sparkrate.stats.autodiff import Autodiff
 from sparkrate.stats.block import Floats
@@ -35,7 +35,11 @@ def _log_bessel_polynomial(claims: Any, log_z: Floats) -> Floats:
     results = np.zeros((3, len(claims)))
     for count in np.unique(claims[claims > 1]).astype(int):
         rows, k = np.flatnonzero(claims == count), np.arange(float(count))[:, None]
-        constants = gammaln(count + k) - gammaln(count - k) - gammaln(k + 1)
+        constants = (
+            scipy.special.gammaln(count + k)
+            - scipy.special.gammaln(count - k)
+            - scipy.special.gammaln(k + 1)
+        )
         value, chances = normalise(constants + k * log_z[rows])
         mean = k[:, 0] @ chances
         results[:, rows] = value, mean, average(chances, (k - mean) ** 2)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special
+import scipy
 
 from sparkrate.stats.block import Floats, Integers
 from sparkrate.stats.effects.quadrature import average, normalise
@@ -44,7 +44,7 @@ class Tweedie(DispersionFamily):
         results = np.zeros((3, len(y)))
         for rows, counts, stride in _likely_counts(claims, 1 + shape):
             log_z = (1 + shape) * np.log(claims[rows]) + shape * np.log(shape)
-            constants = special.gammaln(counts + 1) + special.gammaln(shape * counts)
+            constants = scipy.special.gammaln(counts + 1) + scipy.special.gammaln(shape * counts)
             value, chances = normalise(counts * log_z - constants)
             mean = (chances * counts).sum(axis=0)
             spread, rate = average(chances, (counts - mean) ** 2), (1 + shape) * claims[rows]
@@ -64,8 +64,10 @@ class Tweedie(DispersionFamily):
         positive = np.flatnonzero(y > 0)
         for rows, counts, stride in _likely_counts(claims[positive], 1.0, 1 + shape):
             own = positive[rows]
-            log_chances = counts * np.log(claims[own]) - claims[own] - special.gammaln(counts + 1)
-            below = special.gammainc(shape * counts, scaled[own])
+            log_chances = (
+                counts * np.log(claims[own]) - claims[own] - scipy.special.gammaln(counts + 1)
+            )
+            below = scipy.special.gammainc(shape * counts, scaled[own])
             total[own] += stride * average(np.exp(log_chances), below)
         return total
 
