@@ -4,7 +4,7 @@ They choose the run through `runs` when they are read, so all of them move on in
 none is ever replaced. That also keeps the rights that were granted on them.
 """
 
-from collections.abc import Iterable
+from collections.abc import Collection
 
 from sparkrate.compute.catalog import quoted, quoted_schema, table_names
 from sparkrate.compute.credentials import redacted
@@ -14,7 +14,7 @@ from sparkrate.progress import log
 from sparkrate.store.delta import Tables
 
 
-def ensure_views(tables: Tables, names: Iterable[str]) -> None:
+def ensure_views(tables: Tables, names: Collection[str]) -> None:
     """The run is published by now, so a failure is only a warning, and the next run tries again."""
     if (schema := tables.views_schema) is None:
         return
@@ -23,7 +23,7 @@ def ensure_views(tables: Tables, names: Iterable[str]) -> None:
         # Before Spark 4, a view keeps the columns that it was made with.
         follows_columns = spark_version() >= (4, 0)
         for name in dict.fromkeys(["runs", *names]):
-            view = f"{quoted_schema(schema)}.{quoted(f'current_{name}')}"
+            view = _view(schema, name)
             if f"current_{name}" not in present:
                 evolution = "WITH SCHEMA EVOLUTION" if follows_columns else ""
                 spark.sql(f"CREATE VIEW IF NOT EXISTS {view} {evolution} AS {_query(tables, name)}")
@@ -31,9 +31,17 @@ def ensure_views(tables: Tables, names: Iterable[str]) -> None:
                 stored = spark.table(tables.in_sql(name)).columns
                 if set(stored) - set(spark.table(view).columns):
                     spark.sql(f"ALTER VIEW {view} AS {_query(tables, name)}")
+        if "monitoring" in names and "current_monitoring" not in present:
+            # A release without monitoring may have made these, for fits and scores alone.
+            for name in [name for name in ("runs", "rejects") if f"current_{name}" in present]:
+                spark.sql(f"ALTER VIEW {_view(schema, name)} AS {_query(tables, name)}")
     except Exception as error:
         reason = redacted(str(error).partition("\n")[0])
         log.warning("The current views in schema %s were not all made: %s", schema, reason)
+
+
+def _view(schema: str, name: str) -> str:
+    return f"{quoted_schema(schema)}.{quoted(f'current_{name}')}"
 
 
 def _query(tables: Tables, name: str) -> str:

@@ -200,6 +200,13 @@ def test_a_folder_has_current_views_and_the_manuals_query(spark, spec, scored):
     query = query.replace("/data/motor", str(spec.parent / "out")).replace("'motor'", "'test'")
     assert [row.run_id for row in spark.sql(query).collect()] == [latest.run_id] * rows
 
+    # As a release without monitoring left it.
+    runs = f"delta.`{spec.parent / 'out' / 'runs'}`"
+    spark.sql(f"ALTER VIEW bi.current_runs AS SELECT * FROM {runs} WHERE kind <> 'monitor'")
+    monitored = sparkrate.monitor(spec, overrides={"output": output})
+    found = spark.table("bi.current_runs").where("kind = 'monitor'").collect()
+    assert [row.run_id for row in found] == [monitored.run_id]
+
 
 def shares(book):
     return book.groupby("zone").exposure.sum() / book.exposure.sum()
