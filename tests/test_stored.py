@@ -10,12 +10,14 @@ import shutil
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 import sparkrate
 from sparkrate.api.run import stored_run
 from sparkrate.store import without_spark
 from tests.support import ROOT, WITHOUT_AND_WITH_SPARK
+from tests.tariff.databases import in_duckdb
 
 
 @pytest.fixture
@@ -37,6 +39,17 @@ def test_a_stored_tariff_scores(spec, through_spark, monkeypatch):
     scores = sparkrate.open_run(spec).tariff.score(quotes)
     assert list(scores.frequency) == pytest.approx([1, 2, 3, 6])
     assert list(scores.risk_class) == [2, 2, 2, 1]
+
+
+@stored(1, 2)
+def test_a_stored_tariff_quotes_exports_sql_and_is_monitored(spec, tmp_path):
+    tariff, policy = sparkrate.open_run(spec).tariff, {"id": "new", "zone": "south", "age": 20}
+    policy |= {"power": 49, "weight": 0}
+    assert tariff.quote(policy)["frequency"] == pytest.approx(6)
+    statement = tariff.export(tmp_path / "tariff.sql", "duckdb").read_text()
+    assert in_duckdb(statement, pa.Table.from_pylist([policy])).frequency[0] == pytest.approx(6)
+    book = stored_run(sparkrate.monitor(spec)).rows("monitoring").to_pylist()[0]
+    assert book["expected"] == pytest.approx(book["actual"])
 
 
 @stored(2)
