@@ -37,7 +37,8 @@ def plain_name(text: str, most: int = 24) -> str:
 class Statement:
     """A SELECT of `results`, by their names, and then of every column of the table `source`.
 
-    `stages` has a description of each stage that an expression names, in their order.
+    `stages` has a description of each stage that an expression names, in their order. `renamed`
+    has new names for some of the table's columns, which only DuckDB can give.
     """
 
     def __init__(
@@ -46,9 +47,10 @@ class Statement:
         results: Mapping[str, Expression],
         stages: Mapping[str, str],
         dialect: Dialect,
+        renamed: Mapping[str, str] | None = None,
     ) -> None:
         self._source, self._results, self._dialect = source, results, dialect
-        self._stages = stages
+        self._stages, self._renamed = stages, renamed
         self._nodes = list(self._in_order(results.values(), ()))
         self._uses = Counter(arg for node in self._nodes for arg in self._used_by(node))
         self._joins = list(dict.fromkeys(n.join for n in self._nodes if isinstance(n, Joined)))
@@ -63,9 +65,19 @@ class Statement:
             part, last = self._step(number, last)
             parts.append(part)
         results = [f"{self._written[own][0]} AS {name}" for name, own in self._results.items()]
-        columns = _indented(",\n".join([*results, _ALL_OF_ROW[self._dialect]]))
+        columns = _indented(",\n".join([*results, *self._own_columns()]))
         lines = [*map(comment, heading), "WITH", ",\n\n".join(parts), "", "SELECT", columns]
         return "\n".join([*lines, f"FROM {last}", ""])
+
+    def _own_columns(self) -> list[str]:
+        if not self._renamed:
+            return [_ALL_OF_ROW[self._dialect]]
+        old, new = (
+            [identifier(name, self._dialect) for name in names]
+            for names in (self._renamed, self._renamed.values())
+        )
+        moved = (f"policy.{name} AS {other}" for name, other in zip(old, new, strict=True))
+        return [f"{_ALL_OF_ROW[self._dialect]} EXCLUDE ({', '.join(old)})", *moved]
 
     def _lay_out(self, most_repeated: int) -> None:
         """Each column goes in the earliest step of its stage that has all that it needs."""

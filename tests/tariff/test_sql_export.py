@@ -106,7 +106,6 @@ def test_the_command_and_experience_from_columns(command, tmp_path, monkeypatch)
 
     given = {"bonus_malus_level": [0, 3, None, 4, 1], "bonus_malus_factor": [1.5, None, 1, 1, -1]}
     found = in_duckdb(to.read_text(), pa.table(given | {"zone": ["b"] * 5, "id": range(5)}))
-    found = found.loc[:, ~found.columns.duplicated()]
     for row in range(3):
         quote = tariff.quote({"zone": "b"}, **{name: own[row] for name, own in given.items()})
         assert dict(found.loc[row, list(quote)]) == pytest.approx(quote)
@@ -139,6 +138,25 @@ def test_the_effects_of_nested_groups(tmp_path):
     assert list(found.bonus_malus_factor) == pytest.approx(list(expected))
     quotes = [tariff.quote(policy)["bonus_malus_factor"] for policy in policies.to_dict("records")]
     assert quotes == pytest.approx(list(expected))
+
+
+def test_a_current_premium_named_like_the_new_one(postgres, tmp_path, caplog):
+    spec = plain_spec({"current": "premium", "max_change": 0.1})
+    tariff = built(spec, BOOK.assign(premium=100.0)).tariff
+    policies = pa.table({"id": [1], "region": ["north"], "premium": [100.0]})
+    found = in_duckdb(tariff.export(tmp_path / "t.sql", "duckdb").read_text(), policies)
+    assert [found.premium[0], found.premium_[0]] == pytest.approx([110, 100])
+    assert "two columns" not in caplog.text
+
+    statement = tariff.export(tmp_path / "t.sql", "postgres").read_text()
+    assert 'two columns named "premium"' in caplog.text
+    names = ", ".join([*tariff.frame_outputs, "reject_reason", "id", "region", "premium_"])
+    view = f"CREATE VIEW priced ({names}) AS {statement}"
+    with postgres.transaction(force_rollback=True):
+        postgres.execute("CREATE TABLE policies AS SELECT 1 id, 'north' region, 100 premium")
+        postgres.execute(view)
+        row = postgres.execute("SELECT premium, premium_ FROM priced").fetchone()
+    assert row == pytest.approx((110, 100))
 
 
 def test_mistaken_options(on_a_line, tmp_path):

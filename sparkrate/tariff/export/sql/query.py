@@ -10,10 +10,12 @@ from typing import Any
 
 import pyarrow as pa
 
-from sparkrate.errors import InputError
+from sparkrate.errors import InputError, listed
+from sparkrate.naming import making_way
 from sparkrate.portfolio.derived import needs_of
 from sparkrate.portfolio.levels import MISSING
 from sparkrate.portfolio.scan import Reader
+from sparkrate.progress import log
 from sparkrate.sources.source import Source, name_key, text_columns
 from sparkrate.sql.dialects import TITLES, Dialect
 from sparkrate.sql.expressions import Expression, call, case, double, is_null, sql
@@ -85,8 +87,21 @@ def statement_of(tariff: Tariff, dialect: Dialect, reads_experience: bool = Fals
         outputs = list(dict.fromkeys([*outputs, *SCALE_COLUMNS]))
     reason = case(*((holds, text) for text, holds in rules.items())).named("reject_reason", _CHECKS)
     results = {name: _result(name, figures.get(name), reason) for name in outputs}
-    statement = Statement(_TABLE, results | {"reject_reason": reason}, _STAGES, dialect)
-    return statement.text(list(_heading(tariff, names, dialect, reads_experience)))
+    results["reject_reason"] = reason
+    moved = zip(names, making_way(names, results), strict=True)
+    clashing = {old: new for old, new in moved if old != new}
+    heading = list(_heading(tariff, names, dialect, reads_experience))
+    if dialect == "duckdb":
+        heading += [f"The row's own {old} comes back as {new}." for old, new in clashing.items()]
+        return Statement(_TABLE, results, _STAGES, dialect, clashing).text(heading)
+    if clashing:  # these databases cannot leave a column out of a *
+        note = (
+            f"The result has two columns named {listed(clashing)}: first the tariff's, and then "
+            "the row's own. To make a view of it, name its columns: CREATE VIEW priced (...) AS."
+        )
+        log.warning("%s", note)
+        heading += wrap(note, 97)
+    return Statement(_TABLE, results, _STAGES, dialect).text(heading)
 
 
 def _columns(tariff: Tariff, reads_experience: bool) -> list[str]:
