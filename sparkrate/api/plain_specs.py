@@ -6,6 +6,7 @@ import json
 import os
 from pathlib import Path
 from typing import Any
+from zlib import crc32
 
 import yaml
 
@@ -20,6 +21,7 @@ _HEADER = """\
 # `shrink` keeps each term as credible as the search found it. Without it, a term is fitted freely.
 # These levels were chosen on the same claims, so this spec's validation error is flattered.
 """
+_ABOUT_MAPS = "# A map is fitted afresh, so its rates move a little, and places may change zones.\n"
 
 
 def write_plain_spec(run: StoredRun, to: str | os.PathLike[str]) -> Path:
@@ -31,15 +33,29 @@ def write_plain_spec(run: StoredRun, to: str | os.PathLike[str]) -> Path:
             f"Run {run.record['run_id']} made no search, so there is no plain spec to write. Fit a "
             "spec with bands: auto, groups: auto or interactions: auto, as init --auto writes."
         )
-    if path.exists() and not path.read_bytes().startswith(_HEADER[:40].encode()):
-        raise InputError(f"{path} exists, and is no spec that was written out. Name another file.")
+    if path.exists() and not _is_as_written(path.read_bytes()):
+        raise InputError(
+            f"{path} exists, and is no spec that was written out, or has been edited since. Name "
+            "another file, or remove it."
+        )
     found = json.loads(run.rows("plain_specs")["keys"][0].as_py())
     given = json.loads(run.record["spec"])
     entries = {key: own for key, own in given.items() if key not in _SECTIONS or key in found}
     text = yaml.dump(
         entries | found, Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=100
     )
-    return save(path, (_HEADER + text).encode())
+    has_map = any(own.get("latitude") for own in found["factors"].values())
+    body = (_HEADER + _ABOUT_MAPS * has_map + text).encode()
+    return save(path, body + _last_line(body))
+
+
+def _last_line(body: bytes) -> bytes:
+    return f"# An export replaces this file only if it is unedited: {crc32(body):08x}\n".encode()
+
+
+def _is_as_written(content: bytes) -> bool:
+    body = b"".join(content.splitlines(keepends=True)[:-1])
+    return content == body + _last_line(body)
 
 
 class _Dumper(yaml.SafeDumper):

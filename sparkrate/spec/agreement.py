@@ -92,6 +92,13 @@ def _premium(spec: Spec) -> Iterator[str]:
             yield f'premium.fixed: "{name}" is no factor with levels to price. {advice}'
         elif factor.has_auto_bands or factor.coordinates:
             yield f'premium.fixed: the search decides the levels of "{name}". Give it bands.'
+        elif factor.has_auto_groups and all(
+            name not in own.terms for _, own in spec.pricing_candidates
+        ):
+            yield (
+                f'premium.fixed: no model has "{name}" in its terms, so no search finds its '
+                "groups. Add it to a model's terms, or remove groups: auto."
+            )
     if premium.development and not (premium.cohort or premium.year):
         yield (
             "premium.development: needs each row's year. Add premium.year: COLUMN; or "

@@ -61,6 +61,11 @@ def test_a_plain_spec_without_a_surface_repeats_the_tariff_exactly(tmp_path):
     assert np.isfinite(before).all()
     assert after == pytest.approx(before, rel=1e-6)
 
+    path = run.write_spec(tmp_path / "plain.yaml")  # which is still as it was written
+    path.write_text(path.read_text().replace("bands: [", "bands: [1, "))
+    with pytest.raises(sparkrate.InputError, match="has been edited since"):
+        run.write_spec(path)
+
 
 def test_both_modes_find_the_same_tariff_and_errors(spark):
     def fitted(mode, policies):
@@ -93,6 +98,10 @@ def test_both_modes_find_the_same_tariff_and_errors(spark):
         ({"frequency.searched.fixed.age": {30: 1.2}}, "the search decides the levels"),
         ({"frequency.searched.terms": ["area", "fuel", "area:fuel"]}, "without a surface"),
         ({"frequency.searched.shrink.age": 0.1}, "the search sets that"),
+        (
+            {"frequency.searched.terms": ["age"], "premium.fixed.make": {"make 1": 2}},
+            'no model has "make" in its terms',
+        ),
         ({"severity.size": {"terms": ["age"], "link": "identity"}}, "with the log link"),
     ],
 )

@@ -134,9 +134,10 @@ class _Resolver:
         origin = merging.factor
         key, source = source_of(self._portfolio, origin)
         is_typed = origin not in self._portfolio.fine and source.values is None
-        if is_typed and merging.size == len(source):
+        may_be_plain = is_main or origin == _within_pair(origin)
+        if is_typed and may_be_plain and merging.size == len(source):
             return origin
-        if (identity := (origin, *merging.groups.tolist())) not in self._names:
+        if (identity := (origin, may_be_plain, *merging.groups.tolist())) not in self._names:
             name = self._names[identity] = self._new_name(origin, may_be_plain=is_main)
             exposure = self._portfolio.experience[key].without(None)[0]
             factor = _merged(source, merging.groups, exposure)
@@ -174,11 +175,16 @@ class _Resolver:
 
     def _new_name(self, origin: str, *, may_be_plain: bool) -> str:
         taken = {name.lower() for name in (*self._spec.factors, *self.result.origins)}
-        numbered = (f"{origin}_{number}" for number in count(2))
+        numbered = (f"{_within_pair(origin)}_{number}" for number in count(2))
         is_free = may_be_plain and origin not in self.result.origins
         name = origin if is_free else next(own for own in numbered if own.lower() not in taken)
         self.result.origins[name] = origin
         return name
+
+
+def _within_pair(name: str) -> str:
+    """The name as it can stand in a term of two factors, which is split at colons."""
+    return name.replace(":", "_").strip()
 
 
 def _merged(source: Factor, groups: Integers, exposure: Floats) -> Factor:
