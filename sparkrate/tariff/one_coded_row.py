@@ -13,10 +13,7 @@ from sparkrate.stats.linear_model import LinearModel
 from sparkrate.stats.links import Link
 from sparkrate.stats.terms import Curve, Term
 from sparkrate.tariff.coding import CodedRows, FactorColumns
-from sparkrate.tariff.one_row import PLAIN_TYPES, OneRow
-
-_MOST_REMEMBERED = 2000
-_PLAIN = frozenset(PLAIN_TYPES)
+from sparkrate.tariff.one_row import MOST_REMEMBERED, OneRow
 
 
 class _RememberedFactor:
@@ -33,13 +30,12 @@ class _RememberedFactor:
         self._by_band: dict[int, CodedRows] = {}
 
     def code(self, row: OneRow) -> CodedRows:
-        key = tuple([row.values[position] for position in self._positions])
-        if not _PLAIN.issuperset(map(type, key)):
+        if (key := row.plain_values(self._positions)) is None:
             return self._alone.code(row)
         if (coded := self._by_values.get(key)) is None:
             coded = self._of_new_values(row)
             if row.unreadable is None:
-                if len(self._by_values) >= _MOST_REMEMBERED:
+                if len(self._by_values) >= MOST_REMEMBERED:
                     self._by_values.clear()
                 self._by_values[key] = coded
         return coded

@@ -5,8 +5,9 @@ A short cut takes only plainly written values. Any other goes the way of a whole
 
 from __future__ import annotations
 
+import operator
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date
@@ -21,7 +22,7 @@ from sparkrate.portfolio.evaluation import DerivedColumn
 from sparkrate.portfolio.levels import NUMBER, spell
 from sparkrate.portfolio.parsing import Parsed, Parser
 from sparkrate.portfolio.rows import Rows
-from sparkrate.sources.arrays import conformed, plain_type
+from sparkrate.sources.arrays import Flags, conformed, plain_type
 from sparkrate.sources.batch import Batch, Stretch
 from sparkrate.sources.source import SourceColumn
 from sparkrate.sql.functions import FUNCTIONS, InNumpy
@@ -35,6 +36,19 @@ PLAIN_TYPES: dict[type, pa.DataType] = {
     bool: pa.bool_(),
     date: pa.date32(),
     type(None): pa.string(),
+}
+MOST_REMEMBERED = 2000
+# For numbers, dates and truth values that are not null. True is 1.
+_TESTS: dict[str, Callable[..., Any]] = {
+    "=": operator.eq,
+    "<>": operator.ne,
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+    "and": lambda *args: all(args),
+    "or": lambda *args: any(args),
+    "not": operator.not_,
 }
 _PLAIN_NUMBER = re.compile(r"-?[0-9]{1,15}(\.[0-9]{1,20})?")
 _PLAIN_DATE = re.compile("[0-9]{4}-[0-9]{2}-[0-9]{2}")
@@ -83,6 +97,11 @@ class OneValueParser(Parser):
         return None
 
     @cached_property
+    def lacking(self) -> dict[tuple[Any, ...], Flags]:
+        """What `lacks_an_argument` has found, by a column's digest and the values that it reads."""
+        return {}
+
+    @cached_property
     def _number_markers(self) -> set[float]:
         return {float(text) for text in self.missing if re.match(NUMBER, text)}
 
@@ -119,9 +138,28 @@ class OneRow(Rows):
         return self._derived_numbers[column.digest]
 
     def levels(self, column: SourceColumn) -> tuple[list[str], Integers]:
+        if (holds := self._plain(column, "boolean")) is not None:
+            return [spell(bool(holds))], np.zeros(1, np.intp)
         if isinstance(column, DerivedColumn) or isinstance(self.values[column.position], pa.Array):
             return super().levels(column)
         return [spell(self.values[column.position])], np.zeros(1, np.intp)
+
+    def lacks_an_argument(self, column: DerivedColumn) -> Flags:
+        if self._plain(column, "boolean") is not None:
+            return np.zeros(1, bool)
+        if (values := self.plain_values(column.inputs.positions)) is None:
+            return super().lacks_an_argument(column)
+        known, key = self.parser.lacking, (column.digest, *values)
+        if (lacks := known.get(key)) is None:
+            if len(known) >= MOST_REMEMBERED:
+                known.clear()
+            lacks = known[key] = super().lacks_an_argument(column)
+        return lacks
+
+    def plain_values(self, positions: Iterable[int]) -> tuple[Any, ...] | None:
+        """As a key by which to remember a result. None if any of them is held as an array."""
+        values = tuple([self.values[position] for position in positions])
+        return values if PLAIN_TYPES.keys() >= set(map(type, values)) else None
 
     def with_all_arrays(self) -> Rows:
         """For the steps that take every column of a batch."""
@@ -135,16 +173,18 @@ class OneRow(Rows):
         return self._worked_out(column.tree, column) if column.tree.type == wanted else None
 
     def _worked_out(self, node: Node, owner: DerivedColumn) -> float | None:
-        """None unless it is all arithmetic or a surface, on numbers and dates that are there."""
+        """None unless it is all arithmetic, tests or a surface, on numbers and dates not null."""
         if node.op == "literal":
             return node.value if node.type in ("number", "date") else None
         if node.op == "column":
             return self._plain(owner.columns[node.value], node.type)
         apply = FUNCTIONS[node.op].apply if node.op in FUNCTIONS else None
-        if not isinstance(apply, InNumpy) and node.op != "surface":
+        if not isinstance(apply, InNumpy) and node.op != "surface" and node.op not in _TESTS:
             return None
         if None in (args := [self._worked_out(arg, owner) for arg in node.args]):
             return None
+        if node.op in _TESTS:
+            return float(_TESTS[node.op](*args))
         with np.errstate(all="ignore"):
             if isinstance(apply, InNumpy):
                 result: float = apply.function(*(np.array([arg]) for arg in args)).item() + 0.0

@@ -168,6 +168,25 @@ def test_a_cover_that_depends_on_a_missing_value_gets_a_warning(caplog):
     assert tariff.quote({"region": "north", "plan": None}, explain=True)["warnings"]
 
 
+@pytest.mark.parametrize(
+    ("sql", "holders"),
+    [
+        ("x > 1", [2, 3]),
+        ("x >= 1 and not x = 2", [1, 3]),
+        ("x < 1 or x <> x or x * 2 > 5", [0, 3]),
+        ("x <= 1 or x = 3", [0, 1, 3]),
+    ],
+)
+def test_a_cover_that_depends_on_a_number(sql, holders):
+    tariff = built(
+        plain_spec({"cover": {"glass": sql}}, **BY_PERIL), BOOK.assign(x=3), CLAIMS
+    ).tariff
+    for x in [0, 1, 2, 3, None] * 2:
+        quote = tariff.quote({"region": "north", "x": x}, explain=True)
+        assert quote["premium"] == pytest.approx(130 if x in holders else 120)
+        assert bool(quote["warnings"]) == (x is None)
+
+
 def test_threads_share_a_tariff_that_can_still_be_pickled(tariff):
     policies = [POLICY | {"power": 40 + n % 50, "zone": "abcd"[n % 4]} for n in range(200)]
     expected = list(tariff.score(pd.DataFrame(policies)).premium)
