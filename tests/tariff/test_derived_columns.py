@@ -129,7 +129,7 @@ def test_every_function_in_a_spreadsheet():
         model.update_cell_with_formula(0, len(labels), 2, f"={formula}")
         return f"B{len(labels)}"
 
-    formulas = DerivedFormulas({x: f"B{n}" for n, x in enumerate(labels, 1)}, (), add_row)
+    formulas = DerivedFormulas({x: f"B{n}" for n, x in enumerate(labels, 1)}, (), add_row, {})
     written = [own for own in definitions if own.sql not in left_out]
     for definition in written:
         formulas.add(definition)
