@@ -12,6 +12,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date
 from functools import cached_property
+from itertools import compress
 from math import isfinite
 from typing import Any
 
@@ -49,6 +50,7 @@ _TESTS: dict[str, Callable[..., Any]] = {
     "and": lambda *args: all(args),
     "or": lambda *args: any(args),
     "not": operator.not_,
+    "case": lambda *args: next(compress(args[1::2], args[::2]), args[-1]),
 }
 _PLAIN_NUMBER = re.compile(r"-?[0-9]{1,15}(\.[0-9]{1,20})?")
 _PLAIN_DATE = re.compile("[0-9]{4}-[0-9]{2}-[0-9]{2}")
@@ -170,12 +172,13 @@ class OneRow(Rows):
     def _plain(self, column: SourceColumn, wanted: str | None) -> float | None:
         if not isinstance(column, DerivedColumn):
             return self.parser.plain(self.values[column.position], wanted)
-        return self._worked_out(column.tree, column) if column.tree.type == wanted else None
+        value = self._worked_out(column.tree, column) if column.tree.type == wanted else None
+        return None if value is None else float(value)
 
     def _worked_out(self, node: Node, owner: DerivedColumn) -> float | None:
         """None unless it is all arithmetic, tests or a surface, on numbers and dates not null."""
         if node.op == "literal":
-            return node.value if node.type in ("number", "date") else None
+            return node.value if node.type in ("number", "date", "boolean") else None
         if node.op == "column":
             return self._plain(owner.columns[node.value], node.type)
         apply = FUNCTIONS[node.op].apply if node.op in FUNCTIONS else None

@@ -175,6 +175,7 @@ def test_a_cover_that_depends_on_a_missing_value_gets_a_warning(caplog):
         ("x >= 1 and not x = 2", [1, 3]),
         ("x < 1 or x <> x or x * 2 > 5", [0, 3]),
         ("x <= 1 or x = 3", [0, 1, 3]),
+        ("case when x > 2 then 1 when x > 0 then 0 else 5 end > 0 and x >= 0", [0, 3]),
     ],
 )
 def test_a_cover_that_depends_on_a_number(sql, holders):
