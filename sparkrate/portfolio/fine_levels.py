@@ -114,12 +114,15 @@ def roundness_costs(cuts: Sequence[float]) -> Floats:
 def _roundest(lows: Floats, highs: Floats) -> tuple[Floats, Floats]:
     """The roundest number above each low and up to its high, and its step: 1, 5, 10, 50 ..."""
     cuts, steps = highs.copy(), np.full(len(highs), 1e-300)
-    size = np.abs(np.concatenate([lows, highs])).max(initial=0)
-    top = int(np.log10(size)) + 1 if size else 0
-    for power in range(max(top - 18, -300), min(top + 1, 300)):
+    sizes = np.abs(np.concatenate([lows, highs]))
+    # The finest step goes by the usual size, which a mark for "no data" such as 3.4e38 cannot move.
+    logs = np.log10(sizes[sizes > 0]) if sizes.any() else np.zeros(1)
+    for power in range(max(int(np.median(logs)) - 17, -300), min(int(logs.max()) + 2, 308)):
         for digit in (1, 5):
             step = digit * 10.0**power
-            for whole in (np.floor(highs / step) * digit, np.rint(highs / step) * digit):
+            with np.errstate(over="ignore"):
+                wholes = np.floor(highs / step) * digit, np.rint(highs / step) * digit
+            for whole in wholes:
                 near = whole * 10.0**power if power >= 0 else whole / 10.0**-power
                 fits = (near > lows) & (near <= highs)
                 cuts[fits], steps[fits] = near[fits] + 0.0, step

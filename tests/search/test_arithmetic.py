@@ -72,6 +72,12 @@ def test_fine_cuts_are_round_and_ignore_the_partitioning():
     assert fine_cuts(ValueCounts.of(np.repeat([0.5, 0.51, 0.6, 7], 100))) == [0.51, 0.6, 5]
 
 
+@pytest.mark.parametrize("mark", [3.4e38, -1e300])
+def test_a_few_huge_values_leave_the_others_their_cuts(mark):
+    values = np.append(np.random.default_rng(2).uniform(18, 85, 5_000), [mark] * 5)
+    assert {20, 25, 50, 70} <= set(fine_cuts(ValueCounts.of(values)))
+
+
 def test_a_surface_is_a_product_of_b_splines():
     random = np.random.default_rng(3)
     surface = Surface(((50, 52), (3, 6)), ((45, 57), (-2, 11)), random.normal(size=(5, 6)))

@@ -64,7 +64,7 @@ def _by_role(profile: ColumnProfile) -> str | None:
     if values.is_period(profile):
         return "a year or period, and the next would be unseen; use premium.year, or derive an age"
     if says(profile, r"^(lat|lon|lng|long|latitude|longitude)$"):
-        return "a coordinate; for a map of latitude and longitude, run init with --auto"
+        return "a coordinate; init --auto maps a latitude and a longitude that are both numbers"
     if profile.is_whole and profile.is_unique and len(profile.codes) > 50:
         steps = np.diff(profile.numbers)
         if (steps > 0).all() or np.ptp(profile.known) < 1.5 * len(profile.codes):
