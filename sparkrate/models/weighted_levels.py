@@ -25,7 +25,9 @@ class WeightedLevels:
         if factor.cuts is not None:
             return WeightedLevels(weights, None, MISSING in factor.levels)
         members = np.bincount(list((factor.members or {}).values()), minlength=len(weights))
-        return WeightedLevels(weights, np.maximum(members, 1.0))
+        # A level without members is a value of its own, unless it is only for unseen values.
+        is_value = np.arange(len(members)) != factor.others
+        return WeightedLevels(weights, np.maximum(members, is_value).astype(float))
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -38,7 +40,7 @@ class WeightedLevels:
     def contrasts(self) -> Floats:
         if self.members is None:
             return steps_between(self.weights, has_missing=self.has_missing)
-        return gaps_from_mean(self.members)
+        return gaps_from_mean(np.maximum(self.members, 1.0))
 
     @property
     def basis(self) -> Floats:

@@ -2,9 +2,13 @@
 
 import json
 
+import numpy as np
 import pytest
 
 from benchmarks import planted
+from sparkrate.models.search.resolving import OTHER_VALUES
+from sparkrate.models.weighted_levels import WeightedLevels
+from sparkrate.portfolio.levels import Factor
 from tests.pricing.plain_book import built
 
 DATA = planted.policies(4_000, seed=6, strength=1.8)
@@ -63,3 +67,9 @@ def test_a_factor_with_a_colon_in_its_name_may_be_in_a_pair(fuel):
     )
     assert keys["frequency"]["count"]["terms"][-1].endswith(":car_fuel_2")
     assert prices(plain, data) == pytest.approx(prices(searched, data), rel=1e-6)
+
+
+def test_a_level_for_unseen_values_does_not_count_as_a_member_of_its_group():
+    shared = Factor("make", "make", ("a", "b", OTHER_VALUES), 0, members={"a": 0, "b": 1}, others=2)
+    tied = WeightedLevels.of(shared, np.array([5.0, 5, 0])).tied_contrasts([0, 1, 1], [])
+    assert tied == pytest.approx(np.array([[0.5, -0.5, 0], [-0.5, 0.5, 0]]))
