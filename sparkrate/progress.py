@@ -11,7 +11,7 @@ _stage = ContextVar("stage", default="Working")
 
 
 def report_pass(number: int) -> None:
-    log.debug("%s: pass %d", _stage.get(), number)
+    log.debug("%s: pass %d over the data", _stage.get(), number)
 
 
 class Stages:

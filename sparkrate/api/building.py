@@ -94,10 +94,10 @@ def build(inputs: Inputs, workspace: Workspace, stages: Stages) -> Built:
     has_current = bool(spec.premium.current or earlier)
     has_challenger = any(model.candidate.is_challenger for model in comparison.models.values())
     for wanted, label, step in (
-        (spec.adequacy, "Testing adequacy", work.test_adequacy),
+        (spec.adequacy, "Checking how well the models fit", work.test_adequacy),
         (has_years(inputs), "Comparing the years", work.compare_years),
-        (has_challenger, "Holding the tariff against the trees", work.challenge),
-        (True, "Ranking and classing", work.rank),
+        (has_challenger, "Comparing the tariff with the trees", work.challenge),
+        (True, "Sorting the risks into classes", work.rank),
         (spec.bonus_malus, "Working out the bonus-malus scale", work.work_out_scale),
         (spec.credibility, "Estimating credibility", work.estimate_credibility),
         (

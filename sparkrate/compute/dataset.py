@@ -10,6 +10,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack
+from contextvars import copy_context
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
@@ -141,7 +142,8 @@ def in_threads(function: Callable[[T], U], items: Sequence[T]) -> Iterator[U]:
         if len(items) <= 1 or cores() == 1 or _has_its_own_core():
             yield from map(function, items)
         else:
-            yield from _pool().map(function, items)
+            context = copy_context()  # which names the stage in reports of progress
+            yield from _pool().map(lambda item: context.copy().run(function, item), items)
 
 
 def _has_its_own_core() -> bool:

@@ -121,7 +121,11 @@ class NestedFit(CandidateFit):
         errors, model = results[0]
         assert isinstance(model, LinearModel)
         if spec.is_searched(self._declared):
-            log.info("%s: searched again without fold %s", self._name, portfolio.folds[fold.number])
+            log.info(
+                "Cross-validating %s: the search is done for fold %s",
+                self._name,
+                portfolio.folds[fold.number],
+            )
         return FoldResult(errors, RecodedModel.of(model, recoding))
 
 

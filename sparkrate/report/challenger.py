@@ -14,31 +14,31 @@ _STANDARD_ERRORS = 1.96
 
 def subject_of(challenge: Mapping[str, Any]) -> str:
     target = challenge["target"].replace("burning_cost", "burning cost", 1)
-    return f"{target}: {challenge['tariff_model']} against {challenge['model']}, out of fold"
+    return f"{target}: {challenge['tariff_model']} against {challenge['model']}"
 
 
 def sentences_of(challenge: Mapping[str, Any]) -> list[str]:
-    sentences = ["The trees are not clearly better than a flat rate, so there is no gain to share."]
+    sentences = ["The trees are not clearly better than a flat rate, so they are no benchmark."]
     if (share := challenge["share_of_gain"]) is not None:
         margin = _STANDARD_ERRORS * challenge["share_std_error"]
         sentences = [
-            f"The tariff has {share:z.0%} of the trees' gain in deviance over a flat rate "
+            f"The tariff achieves {share:z.0%} of the trees' improvement over a flat rate "
             f"(95% interval {share - margin:z.0%} to {share + margin:z.0%})."
         ]
         sentences.append(verdict_of(challenge))
         if not challenge["segments"]:
-            sentences.append("In no one segment do the trees clearly know better.")
+            sentences.append("No segment was found in which the trees clearly predict better.")
     if challenge["sampled_rows"] < challenge["rows"]:
         sentences.append(
             f"The trees learned from a sample of {challenge['sampled_rows']:,} of the "
             f"{challenge['rows']:,} rows, and may do better with a higher max_rows. "
-            "Every held-out row was measured."
+            "Both models were tested on all rows."
         )
     return sentences
 
 
 def verdict_of(challenge: Mapping[str, Any]) -> str:
-    """For trees that have a gain to share."""
+    """For trees that are clearly better than a flat rate."""
     share, margin = challenge["share_of_gain"], _STANDARD_ERRORS * challenge["share_std_error"]
     if share + margin < 1:
         return "The trees predict better."
@@ -50,8 +50,8 @@ def verdict_of(challenge: Mapping[str, Any]) -> str:
 def segments_grid(challenge: Mapping[str, Any], segments: Sequence[Mapping[str, Any]]) -> Grid:
     """A ratio above 1 means that the model expects too little of the segment."""
     weight = "claims" if challenge["section"] == "severity" else "exposure"
-    columns = {"where the trees know better": "", weight: ",.0f"}
-    columns |= {"actual / tariff": ".2f", "actual / trees": ".2f", "miss in s.e.": "+.1f"}
+    columns = {"where the trees predict better": "", weight: ",.0f"}
+    columns |= {"actual / tariff": ".2f", "actual / trees": ".2f", "standard errors": "+.1f"}
     rows = [
         (
             _name_of(segment),

@@ -115,6 +115,15 @@ def _cap_sentence(cap: Mapping[str, Any], impact: Mapping[str, Any]) -> str:
     )
 
 
+def class_method_sentence(method: str) -> str:
+    ways = {
+        "optimal": "so that each is as uniform as possible",
+        "equal_exposure": "so that each has about the same exposure",
+    }
+    way = ways.get(method, f"by {method} clustering")
+    return f"Classes are ranges of expected claims per year, cut {way}."
+
+
 def class_basis_sentence(summary: Mapping[str, Any]) -> str | None:
     basis = summary.get("class_basis")
     return f"Predicted and observed frequencies are both brought to {basis}." if basis else None

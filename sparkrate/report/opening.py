@@ -73,7 +73,7 @@ def opening(report_data: ReportData, record: Mapping[str, Any]) -> Opening:
         figures=list(_key_figures(report_data, record)),
         scope=" ".join(_scope(report_data, record)),
         build_up=_build_up(report_data),
-        build_up_note=_build_up_note(report_data.summary),
+        build_up_note=_build_up_note(report_data),
         change=_change(report_data),
         segments=_segments(report_data),
         price=_PRICES[priced_figure(report_data.fit.tariff)],
@@ -138,11 +138,14 @@ def _build_up(report_data: ReportData) -> list[tuple[str, float]]:
     return [step for step in amounts.items() if abs(step[1]) >= 0.005] or list(amounts.items())
 
 
-def _build_up_note(summary: Mapping[str, Any]) -> str:
+def _build_up_note(report_data: ReportData) -> str:
+    summary = report_data.summary
     payable, steps = summary.get("mean_payable"), summary.get("premium_steps")
-    if payable is None or not steps or abs(payable - steps[-1]["premium"]) < 0.005:
-        return ""
-    return f"The mean that is paid after discounts is {payable:,.2f}. The loss ratio is on that."
+    if payable is not None and steps and abs(payable - steps[-1]["premium"]) >= 0.005:
+        return f"After discounts the mean is {payable:,.2f}. The loss ratio uses that figure."
+    if [name for name, _ in _build_up(report_data)] == [_COST]:
+        return "This premium allows nothing for expenses or profit."
+    return ""
 
 
 def _change(report_data: ReportData) -> str:

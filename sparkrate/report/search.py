@@ -11,8 +11,8 @@ from sparkrate.markup import Grid
 Search = Mapping[str, Any]
 
 GAIN = (
-    "A term's gain is how much better the claims are explained with it than without it, given all "
-    "other terms. It is on the scale of the deviance, less what chance would give."
+    "The gain of a factor or a pair is how far it lowers the model's error (the deviance), beyond "
+    "what chance would give. The larger the gain, the more it matters."
 )
 _LEVELS = {"bands": "band", "groups": "group"}
 
@@ -39,13 +39,14 @@ def kept_grid(search: Search) -> Grid:
 def sentences_of(search: Search) -> list[str]:
     sentences, dropped = [], dropped_factors(search)
     if factors := len(search["factors"]):
-        kept = f"It kept {factors - len(dropped)} of {counted(factors, 'automatic factor')}"
+        kept = f"The search kept {factors - len(dropped)} of {counted(factors, 'automatic factor')}"
         sentences.append(kept + (f", and dropped {', '.join(dropped)}." if dropped else "."))
     if paired := _only_in_pairs(search):
-        sentences.append(f"Kept in pairs only, with no table of its own: {', '.join(paired)}.")
+        sentences.append(f"It uses {', '.join(paired)} only in a pair with another factor.")
     if screened := search["screened_pairs"]:
         pairs = len(search["pairs"]) or "none"
-        sentences.append(f"It screened {counted(screened, 'pair')} of factors, and kept {pairs}.")
+        tried = f"{'It' if sentences else 'The search'} tried {counted(screened, 'pair')}"
+        sentences.append(f"{tried} of factors for an interaction, and kept {pairs}.")
     return sentences
 
 
@@ -53,8 +54,8 @@ def validation_sentence(summary: Mapping[str, Any]) -> str:
     searched = {search["model"] for search in summary["search"]}
     if any(own["folds"] for own in summary["candidates"] if own["model"] in searched):
         return (
-            "The validation error comes from rows that had no part in the search: each fold "
-            "repeated the whole search without its own rows, and was then measured on them."
+            "Cross-validation tested the search too: it was repeated with each part of the data "
+            "left out in turn, and its error was measured on that part."
         )
     return "There was no cross-validation, so nothing that the search found was tried on new rows."
 

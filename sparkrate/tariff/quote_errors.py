@@ -63,6 +63,8 @@ def _known_levels(factor: Factor, policy: Mapping[str, Any]) -> str:
         return "The fit had no missing values of it, so give a number."
     given = (x for name, x in policy.items() if name_key(name) == name_key(factor.column))
     value = next(given, None)
+    if factor.cuts and value is None:
+        return "The fit had no missing values of it, so give a number."
     is_name = isinstance(value, str) and not factor.cuts
     known = [*factor.levels, *(factor.members or ())]
     return suggest(value[:100] if is_name and value else "", known)

@@ -16,6 +16,7 @@ import pyarrow as pa
 from sparkrate.compute.dataset import Workspace
 from sparkrate.errors import InputError, listed, suggest
 from sparkrate.portfolio.derived import needs_of
+from sparkrate.portfolio.origins import by_origin
 from sparkrate.portfolio.rows import Rows
 from sparkrate.portfolio.scan import Reader
 from sparkrate.progress import log
@@ -81,6 +82,8 @@ class Quoter:
         outputs = self._outputs if level is None else [*self._outputs, *SCALE_COLUMNS]
         quote = {name: _plain(scores.get(name)) for name in outputs}
         warnings = self._warnings(scorer, rows, rated)
+        if rated.coded.unseen:
+            warnings += self._unseen_warnings(rated)
         for warning in warnings:
             log.warning("%s", warning)
         if explain:
@@ -159,6 +162,15 @@ class Quoter:
             return []
         doubtful = scorer.doubtful_prices(rows.with_all_arrays(), rated)
         return list(map(str, doubtful.warnings(self._tariff)))
+
+    def _unseen_warnings(self, rated: RatedRows) -> list[str]:
+        """A group that takes new values also takes a misspelt one, which nobody would notice."""
+        return [
+            f"The fit did not see this value of {name}, so it is rated with the group "
+            f'"{factor.levels[factor.others]}". Check its spelling.'
+            for name, factor in by_origin(self._tariff.factors).items()
+            if factor.others is not None and factor.name in rated.coded.unseen
+        ]
 
     @cached_property
     def _explainer(self) -> Explainer:

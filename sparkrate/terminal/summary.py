@@ -86,7 +86,7 @@ def _searches(page: Page, summary: Mapping[str, Any]) -> None:
             page.grid(grid)
         page.paragraph(" ".join(search.sentences_of(own)))
     if summary.get("search"):
-        page.paragraph(search.validation_sentence(summary))
+        page.paragraph(f"{search.GAIN} {search.validation_sentence(summary)}")
 
 
 def _challenges(page: Page, challenges: Sequence[Mapping[str, Any]]) -> None:
@@ -109,9 +109,9 @@ def _models(page: Page, comparisons: Sequence[TargetComparison]) -> None:
 
 
 def _classes(page: Page, classes: list[dict[str, float]], method: str) -> None:
-    note = f"  {method.replace('_', ' ')} cuts on claims per year; class 1 is the highest risk"
-    page.heading("Risk classes", note)
+    page.heading("Risk classes", "  class 1 is the highest risk")
     page.grid(grids.classes_grid(classes))
+    page.paragraph(grids.class_method_sentence(method))
 
 
 def _credibility(page: Page, structure: Mapping[str, Any] | None) -> None:

@@ -82,7 +82,7 @@ def test_a_true_tariff_has_the_whole_gain_and_no_weak_segment():
 def test_on_noise_nothing_is_claimed():
     found, segments = challenged(drawn(lambda data: 1))
     assert (found["share_of_gain"], len(segments)) == (None, 0)
-    assert "no gain to share" in sentences_of(found)[0]
+    assert "no benchmark" in sentences_of(found)[0]
 
 
 def test_ranges_are_named_by_their_ends():

@@ -174,6 +174,17 @@ def test_years_are_years_and_no_figure_has_an_exponent(text):
     assert "only candidate" not in text
 
 
+def test_a_figure_above_a_capped_axis_gets_an_arrow(known, monkeypatch):
+    rows = pd.DataFrame({"level": ["a", "b"], "exposure": 1.0, "one_way": [1.0, 9.0]})
+    rows = rows.assign(fitted=1.0, lower=0.9, upper=1.1)
+    rows.attrs["is_ratio"] = True
+    monkeypatch.setattr("sparkrate.report.charts.factors.level_figures", lambda *_: rows)
+    axes = known.chart("relativities", "zone").axes[0]
+    (arrows,) = (line for line in axes.lines if line.get_label() == "one-way, off the chart")
+    assert list(arrows.get_xdata()) == [1]
+    assert arrows.get_ydata()[0] < axes.get_ylim()[1] < 9
+
+
 def test_extreme_profiles_are_possible_ones(data):
     highest = {name: high for name, high, _ in risks._searched_profiles(data).rows}
     assert (highest["fine"], highest["coarse"]) == ("< 25", "< 40")

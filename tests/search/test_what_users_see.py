@@ -9,7 +9,10 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 import sparkrate
 from benchmarks import planted
 from sparkrate.api.run import stored_run
+from sparkrate.report.report_data import ReportData
 from sparkrate.report.search import sentences_of
+from sparkrate.report.sections import risks, tariff
+from sparkrate.report.sections.elements import Folded
 from sparkrate.terminal.summary import print_run
 
 DATA = planted.policies(12_000, seed=6)
@@ -91,7 +94,7 @@ def test_the_report_and_the_terminal_say_what_the_search_did(run, tmp_path, caps
     print_run(stored_run(run))
     printed, page = capsys.readouterr().out, run.report(tmp_path / "report.html").read_text()
     for text in (" ".join(printed.split()), page):
-        assert "It kept 4 of 6 automatic factors, and dropped" in text
+        assert "The search kept 4 of 6 automatic factors, and dropped" in text
         assert "value by fuel" in text
         assert "There was no cross-validation" in text
     assert "Relativities by area: glm" in page
@@ -126,6 +129,29 @@ def test_each_factor_of_the_spec_is_listed_once(run, spec):
         assert "level of value:" in warning
 
 
+def test_a_quote_warns_of_a_value_that_joins_the_group_for_new_ones(run):
+    policy = DATA.dropna().iloc[0].to_dict()
+    assert run.tariff.quote(policy, explain=True)["warnings"] == []
+    quote = run.tariff.quote(policy | {"make": "misspelt"}, explain=True)
+    (warning,) = quote["warnings"]
+    assert f'make, so it is rated with the group "{quote["levels"]["make"]}"' in warning
+    with pytest.raises(sparkrate.InputError, match="no missing values of it, so give a number"):
+        run.tariff.quote(policy | {"age": None})
+
+
+def test_the_reports_groups_and_profiles_have_no_numbered_factors(run):
+    data = ReportData(stored_run(run))
+    assert any(factor.made_of for factor in run.tariff.factors)
+    for grid in (risks._ranked_profiles(data), risks._searched_profiles(data)):
+        names = [row[0] for row in grid.rows]
+        assert len(names) == len(set(names))
+        assert {"age", "make"} <= set(names) <= {*NAMES, "frequency", "risk class", "exposure"}
+    groups = [own.content for own in tariff.tariff(data) if isinstance(own, Folded)]
+    tables = {row[0] for grid in groups if "group" in grid.caption for row in grid.rows}
+    assert tables
+    assert {name for table in tables for name in table.split(" by ")} <= set(NAMES)
+
+
 def test_a_dropped_surface_is_shown_by_each_coordinate():
     flat = planted.policies(3000, seed=0, strength=0)
     factors = {"area": planted.FACTORS["area"]}
@@ -138,8 +164,8 @@ def test_a_factor_that_is_only_in_a_pair_is_not_called_dropped():
     factors = [{"factor": name, "kept": name == "age"} for name in ("age", "make", "colour")]
     pairs = [{"first": "age", "second": "make"}]
     assert sentences_of({"factors": factors, "pairs": pairs, "screened_pairs": 3})[:2] == [
-        "It kept 2 of 3 automatic factors, and dropped colour.",
-        "Kept in pairs only, with no table of its own: make.",
+        "The search kept 2 of 3 automatic factors, and dropped colour.",
+        "It uses make only in a pair with another factor.",
     ]
 
 

@@ -74,7 +74,7 @@ def save(text: str, path: Path, *, replace: bool) -> None:
 def _lines(starter: Starter, name: str, folder: Path | None) -> Iterator[str]:
     policies, has_policies = starter.policies, starter.sections != ["severity"]
     rows = counted(policies.rows, "row")
-    yield f"# A starter spec, from {'all' if policies.is_complete else 'the first'} {rows}."
+    yield f"# A draft spec, based on {'all' if policies.is_complete else 'the first'} {rows}."
     yield "# Each guess is marked. Read them over before you trust the prices."
     yield f"name: {_yaml(name)}"
     yield f"output: {_yaml(f'out/{name}')}"
@@ -91,8 +91,8 @@ def _lines(starter: Starter, name: str, folder: Path | None) -> Iterator[str]:
 
     names = _factor_names(starter.factors)
     if policies.is_automatic:
-        yield "\n# The fit finds the bands and groups, and drops a factor that tells it nothing."
-        yield "# CHECK: take out any that you may not rate by, such as sex in the EU."
+        yield "\n# The fit finds the bands and groups, and drops factors that do not help."
+        yield "# CHECK: take out any factor that you may not rate by, such as sex in the EU."
     else:
         yield (
             "\n# A cut starts a band. The base is the level with most exposure, unless you "
@@ -101,15 +101,16 @@ def _lines(starter: Starter, name: str, folder: Path | None) -> Iterator[str]:
     yield "factors:" if starter.factors else "factors: {}"
     yield from map(_factor, names, starter.factors)
     if policies.left_out:
-        yield "\n# Left out, each as a guess:"
+        yield "\n# These columns were left out. Check the reasons:"
     for column, reason in policies.left_out.items():
         yield "#   " + _on_one_line(f"{column}: {reason}")
     yield from _models(starter.sections, names, is_automatic=policies.is_automatic)
     if cap := starter.large_loss_cap:
-        reason = "a few claims are very large; what they cost above this is spread over all"
+        reason = "a few claims are very large; their cost above this is shared by all policies"
         yield f"\npremium:\n  large_loss_cap: {_yaml(cap)}{_marked(reason)}"
     if policies.is_automatic:
-        yield "\n# To edit what the search has found: sparkrate export SPEC --to plain.yaml"
+        yield "\n# To edit the bands, groups and interactions that the fit finds, write them out:"
+        yield "#   sparkrate export THIS_FILE --to plain.yaml"
     elif "frequency" in starter.sections:
         yield "\n# To go further, add a second model under frequency, such as one with family: zip."
         yield "# Cross-validation then selects the better. For a scale, add bonus_malus: true."

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from sparkrate.errors import InputError, suggest
 from sparkrate.report.canvas import BLUE, MOST_LABELS, ORANGE, Canvas
@@ -63,6 +64,8 @@ def relativities(
     canvas.bars_behind(places, rows["exposure"], report_data.weight(model))
     if is_ratio:
         limit_height(canvas, rows["fitted"])
+        if "one_way" in rows and part == "mean":
+            _mark_above(canvas, places, rows["one_way"], "one-way")
 
 
 def actual_expected(
@@ -93,6 +96,7 @@ def actual_expected(
     canvas.axes.plot(places, actual, "D", color=ORANGE, mfc="none", ms=5, label="actual")
     canvas.bars_behind(places, rows["exposure"], report_data.weight(model), width)
     limit_height(canvas, expected)
+    _mark_above(canvas, places, actual, "actual")
 
 
 def terms_of(report_data: ReportData, model: str, part: str = "mean") -> list[str]:
@@ -192,6 +196,14 @@ def limit_height(canvas: Canvas, fitted: pd.Series) -> None:
         canvas.axes.set_ylim(0, min(canvas.axes.get_ylim()[1] * 1.04, 2.2 * highest))
 
 
+def _mark_above(canvas: Canvas, places: ArrayLike, figures: pd.Series, name: str) -> None:
+    """An arrow at the top for each figure that the capped axis would hide."""
+    top = canvas.axes.get_ylim()[1]
+    if len(hidden := np.asarray(places)[figures.to_numpy(float) > top]):
+        heights, label = np.full(len(hidden), 0.97 * top), f"{name}, off the chart"
+        canvas.axes.plot(hidden, heights, "^", color=ORANGE, ms=5, label=label)
+
+
 def _own_name(report_data: ReportData, name: str | None, known: Iterable[str]) -> str | None:
     """The model's term for a name from the spec, which a search may have numbered."""
     by_spec_name = {report_data.in_spec_names(term): term for term in known}
@@ -231,6 +243,7 @@ def _curve(canvas: Canvas, curve: pd.DataFrame, one_way: pd.DataFrame, weight: s
     canvas.rule(1)
     canvas.bars_behind(bins["value"], bins["exposure"], weight, width)
     limit_height(canvas, curve["relativity"])
+    _mark_above(canvas, bins["value"], figures, "one-way")
 
 
 def _binned(one_way: pd.DataFrame) -> tuple[pd.DataFrame, float]:

@@ -11,12 +11,13 @@ from sparkrate.report.sections.elements import Element, Heading
 
 _PURPOSE = (
     "Boosted trees can follow any pattern in their factors, so they show how much there is to "
-    "find. They set no prices. Each row is predicted by a tariff and by trees that were both "
-    "fitted without its fold."
+    "find. They set no prices. The trees and the tariff are both tested by cross-validation, on "
+    "rows that they were not fitted to. The error is the deviance, and lower is better."
 )
 _SEGMENTS = (
     "The tariff misses these segments by more than chance explains, and the trees come closer. "
-    "Above 1, a model expects too little. Segments may overlap."
+    "A ratio above 1 means that a model expects too little. The last column measures the tariff's "
+    "miss. Segments may overlap."
 )
 
 
@@ -29,7 +30,7 @@ def against_trees(report_data: ReportData) -> Iterator[Element]:
         yield " ".join(sentences_of(challenge))
         names = {"flat rate": "flat", "tariff": "tariff", "trees": "challenger"}
         rows = [(name, challenge[f"{key}_deviance"]) for name, key in names.items()]
-        yield Grid("", {"model": "", "deviance out of fold": ",.6f"}, rows)
+        yield Grid("", {"model": "", "CV deviance": ",.6f"}, rows)
         if challenge["segments"]:
             stored = report_data.table("challenger_segments", model=challenge["model"])
             yield _SEGMENTS

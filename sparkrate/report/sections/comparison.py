@@ -16,7 +16,8 @@ def candidates(report_data: ReportData) -> Iterator[Element]:
         yield (
             "In cross-validation (CV) the data is split into folds, and each fold is predicted by "
             "a fit that did not see it. Two candidates tie if the gap between their errors is "
-            "within its standard error across the folds, or is next to nothing."
+            "within its standard error across the folds, or is next to nothing. The deviance, the "
+            "mean squared error (MSE) and the AIC all measure error, so lower is better."
         )
     for comparison in contested:
         yield Heading(f"{comparison.title}: {comparison.candidates[0]['model']}")

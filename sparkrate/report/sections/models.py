@@ -29,7 +29,7 @@ def validation(report_data: ReportData) -> Iterator[Element]:
             "lift": "A steep line separates good risks from bad. Marks close to it mean that the "
             "predictions are borne out.",
             "lorenz": "The further a curve sags, the better the model orders the risks. The key "
-            "gives Gini's index: twice the area of the sag.",
+            "gives the Gini index, which is twice the area between the curve and the diagonal.",
             "claim_counts": "Dots are what each model expects. Dots below the bars on the right "
             "mean that repeated claims are commoner than it allows.",
         }
@@ -45,7 +45,7 @@ def residuals(report_data: ReportData) -> Iterator[Element]:
         "residuals": "Each dot is a rating cell, from a sample if there are many. A trend in the "
         "line, or a funnel, points to the wrong link or variance.",
         "qq": "If the rows follow the model's distribution, the dots lie on the line. A rise at "
-        "the right end is a heavier tail than it has.",
+        "the right end means more extreme values than the model expects.",
         "influence": "Cells far to the right and far from 0 move the coefficients most. The "
         "numbered ones are in the table.",
     }

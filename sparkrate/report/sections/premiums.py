@@ -14,7 +14,7 @@ from sparkrate.report.sections.elements import Element, Folded, picture, records
 MOST_SEGMENT_CHARTS = 4
 _STEPS = {
     "modelled cost": "What the models expect, with large claims capped",
-    "balance and nil claims": "Brings that to the capped claims that were paid",
+    "balance and nil claims": "Makes the modelled total equal the actual total of capped claims",
     "large losses": "The part of large claims that is above the cap",
     "recoveries": "Amounts that were recovered",
     "trend and controls": "Moves the cost to the rating period, and any control to its set level",
@@ -36,7 +36,7 @@ def premium(report_data: ReportData) -> Iterator[Element]:
     yield grids.premium_grid([step | {"meaning": _STEPS.get(step["step"])} for step in steps])
     yield from grids.charged_sentences(report_data.summary)
     if len(routes := report_data.summary["routes"]) > 1:
-        caption = "Routes to the risk premium: out of fold, on capped claims in their own years"
+        caption = "Ways to model the cost, cross-validated on capped claims without trend"
         yield replace(grids.routes_grid(routes), caption=caption)
     rows = [
         r | {"claim_type": r["claim_type"] or "all"}
@@ -45,7 +45,7 @@ def premium(report_data: ReportData) -> Iterator[Element]:
     columns = {"claim_type": "", "modelled_cost": ",.0f", "claims_cost": ",.0f", "balance": ".4f"}
     columns |= {"large_loss_loading": "large losses|.4f", "recoveries_loading": "recoveries|.4f"}
     yield grids.picked(
-        "Total cost, and what the modelled cost is multiplied by",
+        "The total cost, modelled and actual, and the loadings that multiply the modelled cost",
         rows,
         columns | {"trend_and_controls": ".4f"},
     )

@@ -8,10 +8,17 @@ import numpy as np
 import pyarrow.compute as pc
 
 from sparkrate.markup import Grid, shortened
+from sparkrate.portfolio.origins import by_origin
 from sparkrate.pricing.classes.ranking import RANKING_COLUMNS
 from sparkrate.report.columns import columns_of
 from sparkrate.report.figures import figure
-from sparkrate.report.grids import class_basis_sentence, classes_grid, credibility_grid, picked
+from sparkrate.report.grids import (
+    class_basis_sentence,
+    class_method_sentence,
+    classes_grid,
+    credibility_grid,
+    picked,
+)
 from sparkrate.report.report_data import ReportData
 from sparkrate.report.sections.elements import Element, Heading, picture, under
 from sparkrate.stats.block import Block
@@ -23,8 +30,8 @@ _PROFILES = 3
 def classes(report_data: ReportData) -> Iterator[Element]:
     if not (found := report_data.summary.get("classes")):
         return
-    method = report_data.summary["class_method"].replace("_", " ")
-    yield f"The classes are {method} cuts on expected claims per year. Class 1 is the highest risk."
+    method = class_method_sentence(report_data.summary["class_method"])
+    yield f"{method} Class 1 is the highest risk."
     if basis := class_basis_sentence(report_data.summary):
         yield basis
     caption = "Observed frequency should fall from class to class, and stay close to the line."
@@ -89,8 +96,11 @@ def _ranked_profiles(report_data: ReportData) -> Grid:
         .to_pylist()[::step]
     ]
     names = [name for name in table.column_names if name not in RANKING_COLUMNS]
+    names = [name for name in names if report_data.made_of(report_data.origin(name)) == name]
     forms = {"frequency": ".4f", "risk_class": "d", "exposure": ",.1f"}
-    rows = [[name, *(shortened(row[name], 30) for row in ends)] for name in names]
+    rows = [
+        [report_data.origin(name), *(shortened(row[name], 30) for row in ends)] for name in names
+    ]
     rows += [[n.replace("_", " "), *(format(r[n], f) for r in ends)] for n, f in forms.items()]
     places = ["", "2nd ", "3rd "][:count]
     titles = [*(f"{p}highest" for p in places), *(f"{p}lowest" for p in reversed(places))]
@@ -106,7 +116,7 @@ def _searched_profiles(report_data: ReportData) -> Grid:
     tariff, found = report_data.fit.tariff, []
     used = {name for rates in tariff.models_of("frequency") for name in rates.factors}
     factors = [factor for factor in tariff.factors if factor.name in used]
-    columns = columns_of(factors, report_data)
+    columns, shown = columns_of(factors, report_data), by_origin(factors)
     for sign in (1, -1):
         codes, best, before = {factor.name: factor.base for factor in factors}, 0.0, None
         while best != before:
@@ -119,8 +129,8 @@ def _searched_profiles(report_data: ReportData) -> Grid:
                 place = int(np.nanargmax(sign * rates))
                 codes |= {name: int(own[place]) for name, own in column.codes.items()}
                 best = round(float(rates[place]), 12)
-        levels = [shortened(factor.levels[codes[factor.name]], 30) for factor in factors]
+        levels = [shortened(factor.levels[codes[factor.name]], 30) for factor in shown.values()]
         found.append([*levels, f"{best:.4f}"])
-    rows = list(zip([*(factor.name for factor in factors), "frequency"], *found, strict=True))
-    caption = "Extreme profiles, found by varying one factor at a time"
-    return Grid(caption, dict.fromkeys(["", "highest", "lowest"], ""), rows, len(factors), most=100)
+    rows = list(zip([*shown, "frequency"], *found, strict=True))
+    caption = "A very high and a very low risk, which need not occur in the portfolio"
+    return Grid(caption, dict.fromkeys(["", "highest", "lowest"], ""), rows, len(shown), most=100)

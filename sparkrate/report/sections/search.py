@@ -22,8 +22,8 @@ def found(report_data: ReportData) -> Iterator[Element]:
     if not (searches := report_data.summary.get("search")):
         return
     yield (
-        "The fit searched for the tariff's structure, and kept what the claims support. "
-        + search.validation_sentence(report_data.summary)
+        "The fit searched for bands, groups and interactions, and kept those that help to predict "
+        "claims. " + search.validation_sentence(report_data.summary)
     )
     yield search.GAIN
     for own in searches:
@@ -49,7 +49,7 @@ def _heading(own: search.Search) -> Heading:
 def _dropped(report_data: ReportData, own: search.Search, charts: int) -> Iterator[Element]:
     if not (dropped := search.dropped_factors(own)):
         return
-    yield f"Beside the other terms, these gained too little to be kept: {', '.join(dropped)}."
+    yield f"These factors added too little to the others, and were dropped: {', '.join(dropped)}."
     model, one_way = own["model"], report_data.table("one_way", model=own["model"])
     known = set(one_way.get("factor", ()))
     names = [name for factor in dropped for name in (factor, *axes_of(factor)) if name in known]
@@ -68,6 +68,6 @@ def _pairs(report_data: ReportData, model: str) -> Iterator[Element]:
         (search.pair_name(row), "yes" if row["kept"] else "no", row["gain"], row["validated_gain"])
         for row in records(pairs)
     ]
-    columns = {"pair": "", "kept": "", "gain": "z,.1f", "gain on the folds": "z,.1f"}
-    title = "The gain of every pair that was screened"
+    columns = {"pair": "", "kept": "", "gain": "z,.1f", "gain in cross-validation": "z,.1f"}
+    title = "The gain of every pair that was tried"
     yield Folded(title, Grid(title, columns, rows, most=len(rows)))

@@ -90,7 +90,7 @@ def tariff(report_data: ReportData) -> Iterator[Element]:
     yield from under(Heading("Relativities"), list(_one_way_tables(report_data, one_way, columns)))
     if flat := [own.title for own in single if own.is_flat]:
         yield f"These have a relativity of 1 throughout, and so no table: {', '.join(flat)}."
-    yield from _groups(tables)
+    yield from _groups(report_data, one_way + [own for own in single if own.is_flat], tables)
     sentences = [_map_sentence(report_data, table, columns) for table in maps]
     yield from under(Heading("Maps"), [*sentences, *_maps(report_data)])
     two_ways = [
@@ -98,8 +98,9 @@ def tariff(report_data: ReportData) -> Iterator[Element]:
     ]
     if two_ways:
         yield Heading("Combinations of factors")
-        yield "Each entry applies on top of the factors' own relativities."
+        yield "Each table is an interaction. It applies on top of its factors' own relativities."
         yield Tiles(two_ways)
+        yield from _groups(report_data, [own for own in rates if len(own.factors) > 1], tables)
     if (count := len(tables.relativities)) > MOST_TABLES:
         yield f"These are {MOST_TABLES} of {count:,} tables. The export has them all."
     yield from under(Heading("From the rates to the price"), list(_steps(tables)))
@@ -109,7 +110,7 @@ def _introduction(
     report_data: ReportData, tables: RatingTables, columns: _Columns
 ) -> Iterator[str]:
     pricing = report_data.fit.tariff.pricing
-    yield "These are the tariff's rates, rounded for reading. Its export has them in full."
+    yield "These are the tariff's rates, rounded for reading. The export has every digit."
     if tables.relativities:
         yield "A policy's rate is the base times its relativity in each table."
     else:
@@ -245,15 +246,24 @@ def _differs(entries: Floats, others: Mapping[str, Floats]) -> bool:
     return not any(np.allclose(entries, own, rtol=0, atol=5e-4) for own in others.values())
 
 
-def _groups(tables: RatingTables) -> Iterator[Element]:
+def _groups(
+    report_data: ReportData, rates: list[RateTable], tables: RatingTables
+) -> Iterator[Element]:
+    """The groups in these tables whose names do not already list their values."""
     rows = [
-        (name, level, len(values), ", ".join(values))
-        for name, axis in tables.axes.items()
-        for level, values in axis.members().items()
-        if values != [level.lower()]
+        (
+            " by ".join(report_data.origin(own.name) for own in table.factors),
+            level,
+            len(values),
+            ", ".join(values),
+        )
+        for table in rates
+        for factor in table.factors
+        for level, values in tables.axes[factor.name].members().items()
+        if set(values) != set(level.lower().split(", "))
     ]
     if rows:
-        columns = {"factor": "", "level": "", "values": ",d", "which": ""}
+        columns = {"table": "", "group": "", "values": ",d", "which": ""}
         yield Folded(
             "What each group holds", Grid("What each group holds", columns, rows, most=100)
         )
@@ -268,10 +278,12 @@ def _steps(tables: RatingTables) -> Iterator[Element]:
         )
         for step in tables.recipe.steps
     ]
-    if rows:
-        words = "These steps are worked out in their order."
+    if rows and all(own.formula and own.formula.isidentifier() for own in tables.recipe.steps):
+        yield "Nothing is added to the rate or taken off it, so it is the premium for a year."
+    elif rows:
+        words = "To get the premium, work out these steps in order."
         if found := _CHARGED.match(tables.recipe.products[0].name):
-            words += f" They start from the charged rate, which they call {found[0]}."
+            words += f" In their formulas, {found[0]} is the charged rate."
         yield words
         columns = {"step": "", "value or formula": "", "meaning": ""}
         yield Folded("The steps, as formulas", Grid("", columns, rows, most=100))

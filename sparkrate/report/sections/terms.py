@@ -35,8 +35,8 @@ MOST_TERMS = 200
 MOST_LEVELS = 44  # in a table
 _FEW_LEVELS = 8  # which a chart of half the width has room for
 _RELATIVITIES = (
-    "The model holds the other factors fixed and the one-way figure does not, so a gap between "
-    "them is what other factors explain. Bars show how much data there is, and a wide interval "
+    "A dot is the model's relativity. A diamond is the one-way figure: the level's own claims, "
+    "with no allowance for other factors. Bars show how much data there is, and a wide interval "
     "means that there is little."
 )
 _CURVES = (
@@ -44,14 +44,17 @@ _CURVES = (
     "the lines would be multiples of each other."
 )
 _ACTUAL = (
-    "Where a diamond strays from its dot over a tall bar, the model misses something. Both are at "
-    "each row's own year and controls, and amounts are capped."
+    "Where a diamond strays from its dot over a tall bar, the model misses something. Neither "
+    "is adjusted for trends or controls, and large claims count only up to any cap."
 )
 _ON_THE_MAP = (
     "Places are grouped by their relativity on the map, which is shown with the tariff. The map "
     "is smoothed, so on its own rows the diamonds usually rise more steeply than the dots."
 )
-_BY_LEVEL = "The levels should look alike. Cells with few claims lean below 0 in any model."
+_BY_LEVEL = (
+    "A residual is the model's error in one cell, which is a combination of levels. The boxes "
+    "should look alike. Where cells have few claims, they lie below 0 even in a good model."
+)
 
 
 def factors(report_data: ReportData) -> Iterator[Element]:
