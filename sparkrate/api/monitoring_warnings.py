@@ -112,7 +112,7 @@ def _immature_period(tally: Tally, rows: Records) -> Iterator[str]:
         *earlier, last = own or [r for r in rows if (r["measure"], r["factor"]) == (measure, ALL)]
         ratio = last["actual_to_expected"]
         if last["actual"] < last["lower"] and all(ratio < r["actual_to_expected"] for r in earlier):
-            subject = f"The last period, {last['level']}," if own else "The book"
+            subject = f"The last period, {last['level']}," if own else "The portfolio"
             less = "fewer claims" if measure == COUNT else "less cost"
             yield (
                 f"{subject} has {1 - ratio:.0%} {less} than expected. If its claims are still to "

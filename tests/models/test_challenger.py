@@ -134,7 +134,7 @@ def test_the_summary_the_tables_and_the_report_say_it(data, tmp_path, command):
     assert status == 0, errors
     assert command("report", spec, "--to", tmp_path / "report.html")[0] == 0
     for text in (" ".join(summary.split()), (tmp_path / "report.html").read_text()):
-        assert "gain in deviance over a flat rate" in text
+        assert "improvement over a flat rate" in text
         assert "of the 20,000 rows" in text
         assert "zone: b; fuel: petrol" in text
     assert "petrol" in command("show", spec, "challenger_segments")[1]

@@ -159,7 +159,7 @@ def test_past_the_budget_less_is_read_and_drawn(run, monkeypatch):
     monkeypatch.setattr(report_data, "MOST_VALUES", 1000)
     *_, profiles = risks.classes(report_data.ReportData(stored_run(run)))
     ends = ranking.frequency.max(), ranking.frequency.min()
-    assert "one factor at a time" in profiles.caption
+    assert "need not occur in the portfolio" in profiles.caption
     assert profiles.rows[-1] == ("frequency", *(f"{end:.4f}" for end in ends))
 
     monkeypatch.undo()

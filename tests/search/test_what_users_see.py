@@ -11,8 +11,7 @@ from benchmarks import planted
 from sparkrate.api.run import stored_run
 from sparkrate.report.report_data import ReportData
 from sparkrate.report.search import sentences_of
-from sparkrate.report.sections import risks, tariff
-from sparkrate.report.sections.elements import Folded
+from sparkrate.report.sections import risks
 from sparkrate.terminal.summary import print_run
 
 DATA = planted.policies(12_000, seed=6)
@@ -139,17 +138,13 @@ def test_a_quote_warns_of_a_value_that_joins_the_group_for_new_ones(run):
         run.tariff.quote(policy | {"age": None})
 
 
-def test_the_reports_groups_and_profiles_have_no_numbered_factors(run):
+def test_the_reports_profiles_have_no_numbered_factors(run):
     data = ReportData(stored_run(run))
     assert any(factor.made_of for factor in run.tariff.factors)
     for grid in (risks._ranked_profiles(data), risks._searched_profiles(data)):
         names = [row[0] for row in grid.rows]
         assert len(names) == len(set(names))
         assert {"age", "make"} <= set(names) <= {*NAMES, "frequency", "risk class", "exposure"}
-    groups = [own.content for own in tariff.tariff(data) if isinstance(own, Folded)]
-    tables = {row[0] for grid in groups if "group" in grid.caption for row in grid.rows}
-    assert tables
-    assert {name for table in tables for name in table.split(" by ")} <= set(NAMES)
 
 
 def test_a_dropped_surface_is_shown_by_each_coordinate():

@@ -76,7 +76,7 @@ def _actual_expected(canvas: Canvas, rows: pd.DataFrame, measure: str) -> None:
 
 def _lift(canvas: Canvas, rows: pd.DataFrame, measure: str) -> None:
     rows, axes, noun = rows[rows["claim_type"].isna()], canvas.axes, MEASURE_NAMES[measure]
-    canvas.describe(f"Lift in {noun}", "twentieths of the book, by prediction", f"mean {noun}")
+    canvas.describe(f"Lift in {noun}", "twentieths of the portfolio, by prediction", f"mean {noun}")
     axes.plot(rows["bin"], rows["predicted"], color=BLUE, label="expected")
     axes.plot(rows["bin"], rows["observed"], "D", color=ORANGE, mfc="none", label="actual")
     if rows["fitted_observed"].notna().any():

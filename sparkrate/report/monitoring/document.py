@@ -31,7 +31,7 @@ def monitoring_page(data: ReportData, record: Mapping[str, Any]) -> str:
     summary = data.summary["monitoring"]
     factors = dict.fromkeys(data.table("monitoring")["factor"])
     sections = {
-        "The book": _book(data, summary),
+        "The portfolio": _book(data, summary),
         "Risk classes": _split(data, RISK_CLASS) if RISK_CLASS in factors else [],
         "Rating factors": _factors(data, [name for name in factors if name not in SPLIT_NAMES]),
         "Lift": _lift(data, summary),

@@ -11,19 +11,24 @@ from sparkrate.monitoring.names import ALL, AMOUNT, CAPPED, CLAIM_TYPE, COUNT, P
 from sparkrate.report.grids import Rows, picked
 
 MEASURE_NAMES = {COUNT: "claims", AMOUNT: "cost", CAPPED: "capped cost"}
-SPLIT_NAMES = {ALL: "book", PERIOD: "period", CLAIM_TYPE: "claim type", RISK_CLASS: "risk class"}
+SPLIT_NAMES = {
+    ALL: "portfolio",
+    PERIOD: "period",
+    CLAIM_TYPE: "claim type",
+    RISK_CLASS: "risk class",
+}
 
 Summary = Mapping[str, Any]  # the entry `monitoring` of a run's summary
 
 
 def label_of(row: Mapping[str, Any]) -> str:
     split = SPLIT_NAMES.get(row["factor"], row["factor"])
-    return "the whole book" if row["factor"] == ALL else f"{split} {row['level']}"
+    return "the whole portfolio" if row["factor"] == ALL else f"{split} {row['level']}"
 
 
 def verdict(summary: Summary) -> str:
     tests, chance = counted(summary["tests"], "comparison"), f"{100 * summary['significance']:g}%"
-    limits = f"The limits leave a chance of at most {chance} that an unchanged book gets any flag."
+    limits = f"If nothing has changed, the chance of any flag is at most {chance}."
     if not summary["flags"]:
         return f"Claims agree with the tariff in all {tests}. {limits}"
     first = summary["flagged"][0]

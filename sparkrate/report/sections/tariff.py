@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 
 from sparkrate.markup import Grid, shortened
+from sparkrate.models.search.resolving import OTHER_VALUES
 from sparkrate.report.figures import figure, zone_labels
 from sparkrate.report.rate_tables import RateTable, make_legible, rate_table
 from sparkrate.report.report_data import ReportData
@@ -154,6 +155,8 @@ def _one_way_tables(
         key.append("A band such as [25, 35) includes 25 and stops short of 35.")
     if any(own.values is not None for own in factors):
         key.append("A factor without bands is a curve, which is shown at round values.")
+    if any(OTHER_VALUES in own.levels for own in factors):
+        key.append(f'"{OTHER_VALUES}" is for any value that the fit did not see.')
     yield " ".join(key)
     by_table = [list(_one_way(report_data, table, columns)) for table in rates]
     # Single tables pair up best with those of their own length. The others have a row each.
