@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from sparkrate.caching import cached_property
 from sparkrate.models.estimator import Estimator, Fits
 from sparkrate.stats.block import Block, Floats
 from sparkrate.stats.design import Predictor

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from math import log
 
 import numpy as np
 
+from sparkrate.caching import cached_property
 from sparkrate.compute.dataset import Dataset
 from sparkrate.errors import counted
 from sparkrate.models.estimator import Estimator, Fits

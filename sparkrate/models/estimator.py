@@ -5,11 +5,12 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from sparkrate.caching import cached_property
 from sparkrate.compute.dataset import Dataset
 from sparkrate.models.glm import Glm, GlmFit, maximise, training_share
 from sparkrate.models.groupings import Groupings

@@ -5,11 +5,12 @@ from __future__ import annotations
 import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from sparkrate.caching import cached_property
 from sparkrate.compute.dataset import Dataset, LocalDataset, Workspace
 from sparkrate.compute.placement import spread, tasks_use_executors
 from sparkrate.errors import counted

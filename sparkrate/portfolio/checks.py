@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from sparkrate.caching import cached_property
 from sparkrate.portfolio.claims import (
     ClaimColumns,
     ClaimIndex,

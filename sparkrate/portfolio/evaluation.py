@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from sparkrate.caching import cached_property
 from sparkrate.errors import InputError
 from sparkrate.portfolio.parsing import Parsed, Parser
 from sparkrate.sources.arrays import Flags, decoded, distinct, flags, null_where, trimmed

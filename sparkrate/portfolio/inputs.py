@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, Generic, TypeVar
 
+from sparkrate.caching import cached_property
 from sparkrate.compute.dataset import Dataset, LocalDataset, Workspace
 from sparkrate.compute.large_table import LargeTable
 from sparkrate.errors import InputError, counted

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from sparkrate.caching import cached_property
 from sparkrate.portfolio.hashing import Hashes, hash_of_columns, long_negative_numbers
 from sparkrate.sources.arrays import Flags, flags
 from sparkrate.stats.block import Integers

@@ -5,7 +5,6 @@ from __future__ import annotations
 import operator
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple, TypeVar
 
@@ -14,6 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from sparkrate.caching import cached_property
 from sparkrate.compute.dataset import Dataset
 from sparkrate.compute.placement import fits_every_task
 from sparkrate.compute.spark_dataset import SparkDataset

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import partial
 from math import prod
 from typing import Any
 
 import numpy as np
 
+from sparkrate.caching import cached_property
 from sparkrate.compute import machine
 from sparkrate.compute.dataset import Dataset, LocalDataset
 from sparkrate.compute.large_table import LargeTable

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from sparkrate.caching import cached_property
 from sparkrate.compute.dataset import Workspace
 from sparkrate.errors import InputError
 from sparkrate.portfolio.exclusion import Where

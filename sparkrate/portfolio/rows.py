@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from sparkrate.caching import cached_property
 from sparkrate.errors import InputError
 from sparkrate.portfolio.evaluation import DerivedColumn, Evaluator
 from sparkrate.portfolio.findings import Findings, Unreadable

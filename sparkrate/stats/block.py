@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
 import scipy
 from numpy.typing import DTypeLike, NDArray
+
+from sparkrate.caching import cached_property
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.integer[Any]]

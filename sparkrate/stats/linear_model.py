@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from sparkrate.caching import cached_property
 from sparkrate.stats.block import Block, Floats
 from sparkrate.stats.design import Predictor
 from sparkrate.stats.families import FAMILIES, Counts, Family

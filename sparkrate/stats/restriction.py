@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import linalg, sparse
 
+from sparkrate.caching import cached_property
 from sparkrate.stats.block import Floats, Integers
 
 HELD = -1

@@ -7,10 +7,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
+from sparkrate.caching import cached_property
 from sparkrate.stats.block import Floats, Integers
 from sparkrate.stats.likelihood import Sums
 from sparkrate.stats.solver import Fitting, Solution, factorise

@@ -8,12 +8,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
 from scipy import linalg
 
+from sparkrate.caching import cached_property
 from sparkrate.stats.block import Floats
 from sparkrate.stats.folds import Fold
 from sparkrate.stats.l1_penalties import L1Penalties

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 from scipy.interpolate import BSpline
 
+from sparkrate.caching import cached_property
 from sparkrate.compute.dataset import LocalDataset, Workspace
 from sparkrate.compute.shared_passes import sharing_passes
 from sparkrate.portfolio.fine_levels import MOST_FINE_BANDS, ValueCounts, fine_cuts
@@ -103,3 +104,21 @@ def test_pieces_of_work_share_their_passes_and_their_failure():
     for failing in (lambda items: 1 / 0, lambda items: items.sum(lambda x: x / 0)):
         with pytest.raises(ZeroDivisionError):
             sharing_passes(dataset, [powers(3), failing])
+
+
+def test_pieces_that_share_passes_may_each_cache_a_property():
+    class Fit:
+        def __init__(self, items):
+            self.items = items
+
+        @cached_property
+        def total(self):
+            return self.items.sum(int)
+
+    def twice(items):
+        fit = Fit(items)
+        return fit.total + fit.total
+
+    dataset = LocalDataset([1, 2, 3], Workspace())
+    assert sharing_passes(dataset, [twice, twice]) == [12, 12]
+    assert dataset.workspace.passes == 1

@@ -72,6 +72,7 @@ def test_both_modes_find_the_same_tariff_and_errors(spark):
         frequency = {"glm": {"terms": list(FEW), "interactions": 1}}
         spec = planted.spec(factors=FEW, frequency=frequency, cross_validation={"folds": 2})
         spec |= {"engine": {"mode": mode}, "adequacy": False, "risk_classes": False}
+        spec["severity"] = {"size": {"terms": ["age"]}}  # whose folds make passes to set up
         return built(spec, policies)
 
     here, there = fitted("driver", DATA), fitted("distributed", DATA.sample(frac=1, random_state=0))

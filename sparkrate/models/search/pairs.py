@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
+from sparkrate.caching import cached_property
 from sparkrate.models.search.structure import Merging, Table
 from sparkrate.models.weighted_levels import WeightedLevels
 from sparkrate.stats.block import Floats, Integers
