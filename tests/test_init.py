@@ -326,3 +326,18 @@ def test_a_simulations_truth_is_no_factor(tmp_path):
     assert (
         yaml.safe_load(text)["factors"].keys() == yaml.safe_load(spec.read_text())["factors"].keys()
     )
+
+
+def test_numbered_codes_get_groups_and_ranges(tmp_path):
+    random = np.random.default_rng(0)
+    postcode = random.integers(1000, 1400, ROWS)
+    claims = random.poisson(np.where(postcode < 1100, 0.5, 0.1))
+    pd.DataFrame({"postcode": postcode, "claims": claims}).to_csv(tmp_path / "a.csv", index=False)
+    spec = yaml.safe_load(starter_spec(str(tmp_path / "a.csv"), auto=True))
+    assert spec["factors"] == {
+        "postcode": {"groups": "auto"},
+        "postcode_range": {"column": "postcode", "bands": "auto"},
+    }
+    del spec["frequency"]["trees"]
+    (factor,) = built(spec | {"cross_validation": False}).tariff.factors
+    assert (factor.name, factor.cuts) == ("postcode_range", (1100,))

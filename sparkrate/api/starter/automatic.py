@@ -14,6 +14,7 @@ from sparkrate.portfolio.profiles import ColumnProfile
 
 MOST_FACTORS = 50
 _LEAST_ROWS_A_VALUE = 3
+_MANY_CODES = 50
 
 
 def choose_automatic_factors(
@@ -36,14 +37,24 @@ def choose_automatic_factors(
         is_measure = (
             profile.is_number and len(np.unique(profile.known)) > 2 and not is_code(profile)
         )
-        reason = objection_to(profile, experience)
-        if reason := reason or (None if is_measure else _too_many_values(profile, is_complete)):
+        objection = objection_to(profile, experience)
+        if reason := objection or (None if is_measure else _too_many_values(profile, is_complete)):
             left_out[profile.name] = reason
-        elif len(chosen) == MOST_FACTORS:
+        elif len(chosen) >= MOST_FACTORS:
             left_out[profile.name] = f"{MOST_FACTORS} factors are enough for a start"
         else:
             chosen.append(Choice(profile, searched="bands" if is_measure else "groups"))
+        if not (latitude or is_measure or objection or len(chosen) >= MOST_FACTORS) and _has_ranges(
+            profile
+        ):
+            left_out.pop(profile.name, None)
+            chosen.append(Choice(profile, searched="bands", suffix="_range"))
     return [*chosen, *([Choice(latitude, longitude=longitude)] if latitude else [])], left_out
+
+
+def _has_ranges(profile: ColumnProfile) -> bool:
+    """Numbered codes that are close, as postcodes can be, often stand for like risks."""
+    return profile.is_number and len(np.unique(profile.known)) > _MANY_CODES
 
 
 def _coordinate(profiles: Sequence[ColumnProfile], name: str, most: int) -> ColumnProfile | None:

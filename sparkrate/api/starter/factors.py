@@ -32,6 +32,7 @@ class Choice:
     cuts: list[float] | None = None
     searched: Literal["bands", "groups"] | None = None  # what a search is to find for it
     longitude: ColumnProfile | None = None  # for a surface, whose profile is the latitude
+    suffix: str = ""  # of its name, if the column gives another factor too
 
     @property
     def numbers(self) -> list[ColumnProfile]:

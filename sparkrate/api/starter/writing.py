@@ -137,6 +137,7 @@ def _factor_names(factors: Sequence[Choice]) -> list[str]:
     for choice in factors:
         column = "location" if choice.longitude else choice.profile.name
         name = column if re.fullmatch(r"\w+", column) else _slug(column) or "factor"
+        name += choice.suffix
         while name.lower() in map(str.lower, names):
             name += "_"
         names.append(name)

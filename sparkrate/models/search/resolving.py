@@ -137,6 +137,8 @@ class _Resolver:
         may_be_plain = is_main or origin == _within_pair(origin)
         if is_typed and may_be_plain and merging.size == len(source):
             return origin
+        if may_be_plain and not is_main and self._repeats_main_factor(merging):
+            return origin
         if (identity := (origin, may_be_plain, *merging.groups.tolist())) not in self._names:
             name = self._names[identity] = self._new_name(origin, may_be_plain=is_main)
             exposure = self._portfolio.experience[key].without(None)[0]
@@ -151,6 +153,14 @@ class _Resolver:
             self.result.factors[name] = factor
             self.result.recoding.tables[name] = (key, merging.groups)
         return self._names[identity]
+
+    def _repeats_main_factor(self, merging: Merging) -> bool:
+        """Whether it has the same groups, though perhaps in another order."""
+        if (main := self.result.recoding.tables.get(merging.factor)) is None:
+            return False
+        seen = slice(len(self._portfolio.fine[merging.factor]))
+        pairs = set(zip(main[1][seen].tolist(), merging.groups[seen].tolist(), strict=True))
+        return len(pairs) == merging.size == main[1].max() + 1
 
     def _surface_factor(self, origin: str, found: Map) -> Factor:
         if (identity := id(found)) in self._names:
