@@ -220,7 +220,7 @@ class Tables:
         self, name: str, run_id: str | None = None, columns: Sequence[str] | None = None
     ) -> list[dict[str, Any]]:
         rows = self.rows(name, run_id, columns)
-        return [] if rows is None else rows.to_pylist()
+        return [] if rows is None else without_spark.as_records(rows)
 
     def count(self, name: str, run_id: str) -> int:
         folder = self._direct_folder(name)

@@ -13,6 +13,7 @@ import tempfile
 import time
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -45,6 +46,8 @@ _PLAIN = (
     *(pa.int8(), pa.int16(), pa.int32(), pa.int64(), pa.float32(), pa.float64()),
 )
 
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+
 
 def is_available() -> bool:
     """Databricks mounts cloud storage as folders, which lack the renames that a commit needs."""
@@ -73,6 +76,18 @@ def read_rows(
                 if limit is not None and rows >= limit:
                     return pa.concat_tables(batches).slice(0, limit)
     return pa.concat_tables(batches) if batches else schema.empty_table()
+
+
+def as_records(rows: pa.Table) -> list[dict[str, Any]]:
+    """As `to_pylist`, which would import pandas for the times."""
+    columns = {}
+    for name, column in zip(rows.column_names, rows.columns, strict=True):
+        if column.type == pa.timestamp("us", "UTC"):
+            counts = column.cast(pa.int64()).to_pylist()
+            columns[name] = [None if n is None else _EPOCH + timedelta(0, 0, n) for n in counts]
+        else:
+            columns[name] = column.to_pylist()
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
 def read_lazily(
@@ -257,7 +272,7 @@ def _schema(table: DeltaTable) -> pa.Schema:
 
 
 def _files(table: DeltaTable, run_id: str | None) -> list[dict[str, Any]]:
-    actions = pa.table(table.get_add_actions(flatten=True))
+    actions = pa.RecordBatchReader.from_stream(table.get_add_actions(flatten=True)).read_all()
     files = actions.select(["path", "partition.run_id"]).to_pylist() if len(actions) else []
     own = (file for file in files if run_id in (None, file["partition.run_id"]))
     return sorted(own, key=lambda file: file["path"])
@@ -306,10 +321,17 @@ def _conformed(rows: pa.RecordBatch | pa.Table, schema: pa.Schema, run_id: str) 
     """A file lacks its partition, and the columns that later runs added."""
     arrays = {name.lower(): rows[name] for name in rows.schema.names}
     if "run_id" in schema.names:
-        arrays["run_id"] = pa.repeat(run_id, len(rows))
+        arrays["run_id"] = pa.repeat(_text_scalar(run_id), len(rows))
     absent = pa.nulls(len(rows))
     columns = [arrays.get(field.name.lower(), absent).cast(field.type) for field in schema]
-    return pa.table(columns, schema=schema)
+    return pa.Table.from_arrays(columns, schema=schema)
+
+
+def _text_scalar(text: str) -> pa.Scalar:
+    """`pa.scalar` and `pa.table` import pandas, which would slow down a process's first quote."""
+    content = text.encode()
+    ends = np.array([0, len(content)], np.int32)
+    return pa.StringArray.from_buffers(1, pa.py_buffer(ends), pa.py_buffer(content))[0]
 
 
 def _plain_type(type: pa.DataType) -> pa.DataType | None:

@@ -207,3 +207,14 @@ def test_a_quote_imports_neither_spark_nor_the_slow_parts_of_scipy(tariff):
         [sys.executable, "-c", program], input=tariff.to_json(), text=True
     )
     assert printed.split() == [str(tariff.quote(POLICY)["premium"])]
+
+
+def test_a_stored_run_is_opened_without_pandas(tmp_path):
+    spec = spec_for(output=str(tmp_path))
+    finished = sparkrate.fit(spec, policies=portfolio(300))._stored.record["finished_at"]
+    program = (
+        f"import sys, sparkrate; run = sparkrate.open_run({spec!r}); run.tariff; "
+        "print(run._stored.record['finished_at'].timestamp(), 'pandas' in sys.modules)"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", program], text=True)
+    assert printed.split() == [str(finished.timestamp()), "False"]
