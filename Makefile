@@ -27,7 +27,7 @@ pytest: .venv/test.installed
 	$(BIN)/pytest $(SHARED_OUT) $(TESTS)
 
 test-quick: .venv/test-quick.installed
-	$(BIN)/pytest $(SHARED_OUT) --no-spark $(TESTS)
+	$(BIN)/pytest $(SHARED_OUT) --no-spark -m 'not long and not slow' $(TESTS)
 
 test-long: .venv/test.installed
 	$(BIN)/sparkrate jars >/dev/null

@@ -20,6 +20,7 @@ def demo(folder, **environment):
     )
 
 
+@pytest.mark.slow
 def test_the_built_wheel_runs_the_demo_outside_the_checkout(tmp_path):
     subprocess.run(
         [sys.executable, "-m", "build", "--wheel", "--no-isolation", "-o", tmp_path, ROOT],

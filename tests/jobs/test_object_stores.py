@@ -93,6 +93,7 @@ def test_every_form_of_source_gives_the_local_fit(s3, bucket, tmp_path, monkeypa
         pd.testing.assert_series_equal(found, expected, atol=1e-10, obj=name)
 
 
+@pytest.mark.slow
 def test_two_writers_at_once_and_then_a_runs_whole_life(bucket, tmp_path):
     spec = write_spec(tmp_path, output=f"s3://{bucket}/out", **FEW_TABLES)
     fit = [sys.executable, "-m", "sparkrate", "fit", spec, "--run-id"]

@@ -47,6 +47,7 @@ def latest_scores(spec):
     return latest, rows_by_run(spec)[latest].get("scores")
 
 
+@pytest.mark.slow
 def test_scores_are_whole_after_a_kill_at_any_commit(tmp_path, monkeypatch):
     (first := tmp_path / "first").mkdir()
     sparkrate.fit(write_spec(first, **FEW_TABLES), publish_as="fit")

@@ -4,6 +4,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 from tests.jobs.outputs import BOOK, rows_by_run, write_spec
 
 SCRIPT = """
@@ -31,6 +33,7 @@ prune --keep 1
 """
 
 
+@pytest.mark.slow
 def test_a_run_from_its_retry_to_its_pruning(tmp_path):
     spec = write_spec(tmp_path)
     done = subprocess.run(
