@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from scipy import special
 
 from sparkrate.diagnostics.observed import weights_and_totals
 from sparkrate.diagnostics.segments import SEGMENT, Segments
@@ -152,7 +151,7 @@ def _totals(
         rows = rows.take(np.flatnonzero(rows.values["exposure"] > 0))
         weight, actual = weights_and_totals(rows, unit)
         means = by_fold[fold].predict(rows) if len(rows) else np.empty((3, 0))
-        deviances = weight * _unit_deviance(actual / weight, means, power)
+        deviances = weight * unit_deviance(actual / weight, means, power)
         gains = deviances[0] - deviances[1:]
         expected, variance = weight * means[1:], weight * means[1] ** power
         squared = (actual - expected[0]) ** 2
@@ -163,9 +162,3 @@ def _totals(
     # Large enough that each fold's part of a chunk outweighs the calls for every pair of factors.
     chunks = list(block.chunks(4 * CHUNK_ROWS)) or [block]
     return reduce(add, (of_fold(chunk, fold) for chunk in chunks for fold in by_fold))
-
-
-def _unit_deviance(observed: Floats, means: Floats, power: float) -> Floats:
-    if power == 1:
-        return 2 * (special.xlogy(observed, observed / means) - observed + means)
-    return unit_deviance(observed, means, power)

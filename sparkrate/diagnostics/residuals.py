@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from scipy import special
 
 from sparkrate.diagnostics.observed import weights_and_totals
 from sparkrate.models.model import FittedModel
@@ -42,12 +41,10 @@ def residuals_table(model: FittedModel, portfolio: Portfolio) -> pa.Table:
     )
     observed, fitted = actual / weight, expected / weight
     with np.errstate(all="ignore"):
-        if (power := family.deviance_power) == 1:
-            deviance = 2 * (special.xlogy(observed, observed / fitted) - observed + fitted)
-        else:
-            deviance = np.where(
-                (observed > 0) | (power < 2), unit_deviance(observed, fitted, power), np.nan
-            )
+        power = family.deviance_power
+        deviance = np.where(
+            (observed > 0) | (power < 2), unit_deviance(observed, fitted, power), np.nan
+        )
         pearson = (actual - expected) / np.sqrt(variance)
         scaled = np.maximum(deviance, 0) * weight**2 * fitted**power / variance
         slope = expected * family.link.log_mean_slope(fitted)

@@ -184,8 +184,6 @@ class _Comparison:
 
 
 def deviance_of(ratio: Floats, fitted: Floats, power: float) -> Floats:
-    if power == 1:
-        return np.asarray(2 * special.kl_div(ratio, fitted))
     return np.maximum(unit_deviance(ratio, fitted, power), 0)
 
 

@@ -71,9 +71,7 @@ def compared(
 
 
 def _deviance(measure: str, actual: Floats, expected: Floats) -> Floats:
-    if measure != COUNT:
-        return unit_deviance(np.maximum(actual, 0), expected, COST_POWER)
-    return 2 * (actual * np.log(np.where(actual > 0, actual / expected, 1)) - actual + expected)
+    return unit_deviance(np.maximum(actual, 0), expected, 1 if measure == COUNT else COST_POWER)
 
 
 def comparison_rows(sums: Mapping[str, Any], against_run_id: str) -> Iterator[dict[str, Any]]:

@@ -20,6 +20,8 @@ def unit_deviance(y: Floats, mean: Floats, power: float) -> Floats:
     """
     if power == 0:
         return (y - mean) ** 2
+    if power == 1:  # also where both are 0, as without a cover
+        return np.asarray(2 * scipy.special.kl_div(y, mean))
     ratio = y / mean
     if power == 2:
         return 2 * (ratio - 1 - np.log(np.where(y > 0, ratio, 1 / mean)))
