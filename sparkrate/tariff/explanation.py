@@ -11,7 +11,8 @@ import numpy as np
 from sparkrate.portfolio.levels import MISSING, Factor
 from sparkrate.stats.block import number_key
 from sparkrate.tariff.coding import CodedRows
-from sparkrate.tariff.export.recipe import Product, Recipe
+from sparkrate.tariff.export.products import Product
+from sparkrate.tariff.export.recipe import Recipe
 from sparkrate.tariff.one_coded_row import OneCodedRow
 from sparkrate.tariff.premium import PAYABLE, UNCAPPED, Pricing
 from sparkrate.tariff.scorer import charged_column

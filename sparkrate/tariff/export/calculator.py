@@ -14,7 +14,8 @@ from sparkrate.tariff.coding import LevelIndex
 from sparkrate.tariff.export.axes import Axis
 from sparkrate.tariff.export.column_plan import ColumnPlan, example_policy
 from sparkrate.tariff.export.derived_formulas import DerivedFormulas
-from sparkrate.tariff.export.recipe import Product, Step
+from sparkrate.tariff.export.products import Product
+from sparkrate.tariff.export.recipe import Step
 from sparkrate.tariff.export.tables import RatingTables, Table, powers_of
 
 

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import operator
-import re
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 from math import exp, prod
@@ -14,12 +12,13 @@ import numpy as np
 
 from sparkrate.portfolio.levels import spell
 from sparkrate.spec.candidates import Target
-from sparkrate.stats.block import Floats
 from sparkrate.stats.linear_model import LinearModel
 from sparkrate.stats.terms import Term
 from sparkrate.tariff.claim_sizes import ClaimSizes
 from sparkrate.tariff.export.deductibles import Left, steps_of, table_name
 from sparkrate.tariff.export.formulas import SPREADSHEET, Calculation, call
+from sparkrate.tariff.export.names import model_names, type_suffixes
+from sparkrate.tariff.export.products import Product, centred_terms, product_of
 from sparkrate.tariff.premium import (
     NET_FREQUENCY,
     PAYABLE,
@@ -36,20 +35,6 @@ _MEANS = {
     "severity": "Expected cost per claim",
     "burning_cost": "Expected cost per year",
 }
-
-
-@dataclass(frozen=True)
-class Product:
-    """A base value times one entry from each rating table. With a link other than log, a sum.
-
-    Each of `terms` comes with its coefficients, of shape (term.size,).
-    """
-
-    name: str
-    meaning: str
-    base: float
-    terms: Sequence[tuple[Term, Floats]]
-    is_sum: bool = False
 
 
 @dataclass(frozen=True)
@@ -122,11 +107,11 @@ class Recipe:
         what = _MEANS[section] if family.predicts_mean else f"The {section} quantile"
         meaning = f"{what}{f' of type {kind}' if kind else ''}, by {model}"
         if rates.is_multiplicative:
-            self.products.append(_multiplicative(name, meaning, rates, tariff))
+            self.products.append(product_of(name, meaning, rates, tariff))
             return Calculation(name)
         parts = []
         for part in family.parts:
-            intercept, terms = _centred(rates, part, tariff)
+            intercept, terms = centred_terms(rates, part, tariff)
             own, about = f"{name}_{part}", f"The {part} part of {model}"
             if part in family.odds_parts:
                 about += ", as odds"
@@ -206,7 +191,7 @@ class Recipe:
         for place, part in enumerate(parts):
             suffix = suffixes[kinds[part.cover]] if part.cover else ""
             own = f"{about}, for {kinds[part.cover]}" if part.cover else about
-            self.products.insert(place, _multiplicative(stem + suffix, own, part, tariff))
+            self.products.insert(place, product_of(stem + suffix, own, part, tariff))
             rate = self._within_cover(part, Calculation(stem + suffix))
             if tariff.claim_sizes_of(part.cover):
                 relativity = self._smoothed_deductible(tariff, part.cover, deductibles, left)
@@ -376,45 +361,3 @@ class Recipe:
             premiums = {n: call("INT", own / size + 0.5) * size for n, own in premiums.items()}
             about = f", rounded half up{about}"
         return premiums, about
-
-
-def model_names(components: Sequence[Component]) -> list[str]:
-    """A name for each model that is valid in a formula, such as frequency or severity_glass."""
-    suffixes = type_suffixes(components)
-    return [own.target.section + suffixes[own.target.claim_type] for own in components]
-
-
-def type_suffixes(components: Sequence[Component]) -> dict[str | None, str]:
-    """For each claim type, the ending of its names in formulas."""
-    kinds = list(dict.fromkeys(component.target.claim_type for component in components))
-    plain = all(re.fullmatch("[a-z]{1,30}", kind) for kind in kinds if kind)
-    return {
-        kind: f"_{kind if plain else number}" if kind else ""
-        for number, kind in enumerate(kinds, 1)
-    }
-
-
-def _multiplicative(name: str, meaning: str, rates: LinearModel, tariff: Tariff) -> Product:
-    intercept, terms = _centred(rates, "mean", tariff)
-    others = [np.exp(rates.intercepts[part]) for part in rates.family.parts[1:]]
-    base = rates.family.mean([rates.family.link.mean(intercept), *others])
-    return Product(name, meaning, float(base), terms)
-
-
-def _centred(
-    rates: LinearModel, part: str, tariff: Tariff
-) -> tuple[float, list[tuple[Term, Floats]]]:
-    """A part's intercept and terms, shifted so that each spline is 1 at its factor's base value."""
-    factors = {factor.name: factor for factor in tariff.all_factors}
-    intercept, terms = rates.intercepts[part], []
-    for term, coefficients in rates.terms[part].values():
-        if len(term.factors) == 1 and term.curves and term.curves[0].splines:
-            factor = factors[term.factors[0]]
-            assert factor.values is not None
-            base = np.array([factor.values[factor.base]], float)
-            shift = float(coefficients @ term.curves[0].columns(base)[:, 0])
-            # The splines add up to 1. A last column, for missing values, comes on top of them.
-            is_spline = np.arange(term.size) < term.curves[0].splines
-            intercept, coefficients = intercept + shift, coefficients - shift * is_spline
-        terms.append((term, coefficients))
-    return intercept, terms

@@ -16,7 +16,8 @@ from sparkrate.stats.surface import Surface
 from sparkrate.stats.terms import Term
 from sparkrate.tariff.export.axes import Axis
 from sparkrate.tariff.export.deductibles import column_names
-from sparkrate.tariff.export.recipe import Product, Recipe
+from sparkrate.tariff.export.products import Product
+from sparkrate.tariff.export.recipe import Recipe
 from sparkrate.tariff.export.surfaces import how_to_read
 from sparkrate.tariff.scale import new_policy
 from sparkrate.tariff.tariff import Tariff

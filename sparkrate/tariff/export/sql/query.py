@@ -23,7 +23,7 @@ from sparkrate.sql.statement import Statement, plain_name
 from sparkrate.stats.block import Block, number_key
 from sparkrate.stats.linear_model import LinearModel
 from sparkrate.tariff.coding import FactorColumns
-from sparkrate.tariff.export.recipe import model_names, type_suffixes
+from sparkrate.tariff.export.names import model_names, type_suffixes
 from sparkrate.tariff.export.sql.experience import experience_columns, experience_of
 from sparkrate.tariff.export.sql.levels import LEVELS, band_of, level_of
 from sparkrate.tariff.export.sql.models import (
